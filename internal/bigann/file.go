@@ -1,0 +1,83 @@
+package bigann
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/big"
+	"os"
+)
+
+// A source is the content of a file, read in several places at once.
+type source struct {
+	io.ReaderAt
+	size int64
+}
+
+func openSource(path string) (*os.File, source, error) {
+	// Stat comes first because opening a named pipe would block.
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, source{}, err
+	}
+	if !info.Mode().IsRegular() {
+		return nil, source{}, fmt.Errorf("%s: is not a regular file", path)
+	}
+	file, err := os.Open(path)
+	return file, source{file, info.Size()}, err
+}
+
+// section streams the content from an offset on.
+func (s source) section(offset int64) *bufio.Reader {
+	return bufio.NewReaderSize(io.NewSectionReader(s, offset, s.size-offset), 64<<10)
+}
+
+// header returns the first n bytes.
+func (s source) header(n int64) ([]byte, error) {
+	if s.size == 0 {
+		return nil, errors.New("is empty; download or generate it again")
+	}
+	if s.size < n {
+		return nil, s.invalid("is truncated: its %d bytes are less than the %d of a header", s.size, n)
+	}
+	header := make([]byte, n)
+	return header, readFull(s.section(0), header)
+}
+
+// checkSize compares the size with what the header, described as claim, implies:
+// fixed bytes and eight more for each item.
+func (s source) checkSize(claim string, fixed int64, items *big.Int) error {
+	want := new(big.Int).Lsh(items, 3)
+	want.Add(want, big.NewInt(fixed))
+	const implausible = 1 << 46
+	switch {
+	case !want.IsInt64() || want.Int64() > implausible:
+		return s.invalid("has a wrong header, which claims %s", claim)
+	case want.Int64() > s.size:
+		return s.invalid("is truncated: %s take %d bytes, but it has %d", claim, want, s.size)
+	case want.Int64() < s.size:
+		return s.invalid("is longer than its header says: %s take %d bytes, but it has %d", claim, want, s.size)
+	}
+	return nil
+}
+
+// invalid reports a file whose header does not fit it. Only then is the gzip
+// signature looked for, since a valid header may begin with the same bytes.
+func (s source) invalid(format string, args ...any) error {
+	if start, _ := s.section(0).Peek(3); bytes.Equal(start, []byte{0x1f, 0x8b, 0x08}) {
+		return errors.New("is compressed with gzip; unpack it with gunzip")
+	}
+	return fmt.Errorf(format+"; download or generate it again", args...)
+}
+
+// readFull fills buf. Sizes are checked beforehand, so an early end means that
+// the file shrank.
+func readFull(r io.Reader, buf []byte) error {
+	_, err := io.ReadFull(r, buf)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return errors.New("was truncated while being read")
+	}
+	return err
+}
