@@ -1,0 +1,36 @@
+package schema
+
+import "strings"
+
+// The fragments below also run in clients' sessions, under any search_path.
+
+// Indexes is a FROM clause with a row for each index: x is its row in
+// sindi.indexes, c its table, a its column, and i its key, if there is one.
+var Indexes = Qualify(`
+	sindi.indexes x
+	JOIN @pg_class c ON c.oid @= x.relation::@oid
+	JOIN @pg_attribute a ON a.attrelid @= c.oid AND NOT a.attisdropped
+	 AND CASE WHEN x.created_oid @= c.oid THEN a.attnum @= x.created_attnum ELSE a.attname @= x.created_name END
+	LEFT JOIN @pg_index i ON i.indrelid @= c.oid AND i.indisvalid
+	 AND CASE WHEN c.relreplident @= 'i' THEN i.indisreplident ELSE i.indisprimary END`)
+
+// Fingerprint is an expression over Indexes that changes whenever the rows may
+// have changed without a word in the replication stream. An index answers only
+// while the fingerprint is the one that it was loaded under.
+//
+// A catalog row's xmin changes with every ALTER that touches it, also one that
+// is undone later. The table's file is left out: TRUNCATE is streamed, and
+// VACUUM FULL changes no value. The start time tells servers apart.
+var Fingerprint = Qualify(`@concat_ws(' ',
+	EXTRACT(epoch FROM @pg_postmaster_start_time()), c.oid, a.attnum, c.relreplident, i.indexrelid,
+	CASE WHEN c.relhassubclass THEN (SELECT 'parent' FROM @pg_inherits h WHERE h.inhparent @= c.oid LIMIT 1) END,
+	ARRAY(SELECT k.xmin FROM @pg_attribute k
+	       WHERE k.attrelid @= c.oid AND (k.attnum @= a.attnum OR k.attnum @= ANY (i.indkey)) ORDER BY k.attnum),
+	(SELECT @concat_ws(' ', r.oid, r.xmin, p.xmin) FROM @pg_publication p, @pg_publication_rel r
+	  WHERE p.pubname @= '` + Publication + `' AND r.prpubid @= p.oid AND r.prrelid @= c.oid))`)
+
+var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)", "@", "pg_catalog.")
+
+// Qualify expands @name, @= and @<> to the objects in pg_catalog, so that no
+// search_path and no temporary table can stand in for them.
+func Qualify(sql string) string { return qualifier.Replace(sql) }

@@ -1,0 +1,39 @@
+// Package schema installs the sindi schema and holds what the proxy and the
+// replica must both know of it.
+package schema
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/sql"
+)
+
+const (
+	// Version is the version of the sindi schema that this program works with.
+	Version = 1
+	// Publication is the one publication, which holds every indexed table.
+	Publication = "pgsindi"
+	// FunctionMark opens the source of our sparse_ip functions.
+	FunctionMark = "/* pgsindi */"
+)
+
+// Script returns the SQL that installs or upgrades the schema. It puts
+// sparse_ip in functionSchema; if that is empty, where it already is, or else
+// in public.
+func Script(functionSchema string) string {
+	// The name lands inside a dollar-quoted block, so dollars are escaped too.
+	escaped := strings.NewReplacer(`\`, `\\`, `'`, `''`, `$`, `\x24`).Replace(functionSchema)
+	return strings.Replace(sql.Install(), ":'function_schema'", "E'"+escaped+"'", 1)
+}
+
+// Install runs Script in one transaction.
+func Install(ctx context.Context, conn *pgx.Conn, functionSchema string) error {
+	if err := conn.PgConn().Exec(ctx, Script(functionSchema)).Close(); err != nil {
+		return fmt.Errorf("install: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,71 @@
+-- pgsindi's schema, version 1. Safe to repeat.
+
+DO $$
+DECLARE
+    installed integer;
+BEGIN
+    -- Two installs at once take turns. The number is "pgsindi" in ASCII.
+    PERFORM pg_catalog.pg_advisory_xact_lock(31638942974567529);
+
+    IF pg_catalog.current_setting('server_version_num')::integer < 140000 THEN
+        RAISE 'pgsindi needs PostgreSQL 14 or later, and this is %', pg_catalog.current_setting('server_version')
+            USING ERRCODE = 'feature_not_supported', HINT = 'Upgrade the server.';
+    END IF;
+
+    IF pg_catalog.to_regnamespace('sindi') IS NULL THEN
+        IF NOT pg_catalog.has_database_privilege(pg_catalog.current_database(), 'CREATE') THEN
+            RAISE 'role "%" may not create a schema in database "%"', current_user, pg_catalog.current_database()
+                USING ERRCODE = 'insufficient_privilege',
+                      HINT = pg_catalog.format('Have the database''s owner run: GRANT CREATE ON DATABASE %I TO %I;',
+                                               pg_catalog.current_database(), current_user);
+        END IF;
+        CREATE SCHEMA sindi;
+        COMMENT ON SCHEMA sindi IS 'pgsindi: the columns that the proxy indexes';
+    ELSIF NOT (SELECT pg_catalog.pg_has_role(nspowner, 'USAGE') FROM pg_catalog.pg_namespace WHERE nspname = 'sindi') THEN
+        RAISE 'schema "sindi" belongs to another role'
+            USING ERRCODE = 'insufficient_privilege',
+                  HINT = pg_catalog.format('Run the install as %s.',
+                      (SELECT nspowner::pg_catalog.regrole FROM pg_catalog.pg_namespace WHERE nspname = 'sindi'));
+    END IF;
+
+    IF pg_catalog.to_regclass('sindi.schema_version') IS NULL THEN
+        CREATE TABLE sindi.schema_version (version integer PRIMARY KEY);
+        INSERT INTO sindi.schema_version VALUES (1);
+
+        -- The column is named twice. Its number survives a rename. Its name
+        -- survives a dump and restore, which shows as a relation whose oid is
+        -- no longer created_oid.
+        CREATE TABLE sindi.indexes (
+            id             bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+            relation       pg_catalog.regclass NOT NULL,
+            created_oid    oid NOT NULL,
+            created_attnum smallint NOT NULL,
+            created_name   name NOT NULL,
+            options        jsonb NOT NULL
+        );
+        CREATE INDEX indexes_relation ON sindi.indexes (relation);
+    END IF;
+
+    SELECT max(version) INTO installed FROM sindi.schema_version;
+    IF installed > 1 THEN
+        RAISE 'schema "sindi" has version %, and this pgsindi knows only version 1', installed
+            USING ERRCODE = 'feature_not_supported', HINT = 'Use a newer pgsindi.';
+    END IF;
+
+    -- It must be older than any slot that streams it, so it is made here.
+    IF NOT EXISTS (SELECT FROM pg_catalog.pg_publication WHERE pubname = 'pgsindi') THEN
+        CREATE PUBLICATION pgsindi;
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE VIEW sindi.indexed_columns AS
+SELECT x.id, x.relation, a.attname AS attribute, a.attnum, x.options
+FROM sindi.indexes x
+JOIN pg_catalog.pg_attribute a ON a.attrelid = x.relation AND NOT a.attisdropped
+ AND CASE WHEN x.created_oid = x.relation THEN a.attnum = x.created_attnum ELSE a.attname = x.created_name END;
+
+-- The proxy reads these on each client's own connection. They hold no more
+-- than the system catalogs show to everyone.
+GRANT USAGE ON SCHEMA sindi TO PUBLIC;
+GRANT SELECT ON sindi.schema_version, sindi.indexes, sindi.indexed_columns TO PUBLIC;

@@ -1,0 +1,175 @@
+-- Says why a column cannot be indexed, or returns NULLs if it can.
+CREATE OR REPLACE FUNCTION sindi.obstacle(relation regclass, attribute name,
+                                          OUT code text, OUT message text, OUT hint text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    tab pg_class;
+    col pg_attribute;
+    key pg_index;
+BEGIN
+    SELECT * INTO tab FROM pg_class WHERE oid = relation;
+    SELECT * INTO col FROM pg_attribute WHERE attrelid = relation AND attname = attribute AND NOT attisdropped;
+    SELECT * INTO key FROM pg_index
+     WHERE indrelid = relation AND indisvalid AND CASE tab.relreplident WHEN 'i' THEN indisreplident ELSE indisprimary END;
+
+    code := 'object_not_in_prerequisite_state';
+    IF tab.relkind = 'p' THEN
+        code := 'feature_not_supported';
+        message := format('%s is a partitioned table', relation);
+        hint := 'Index and search its partitions.';
+    ELSIF tab.relkind IS DISTINCT FROM 'r' THEN
+        code := 'wrong_object_type';
+        message := format('%s is not a table', relation);
+        hint := 'Index the table that stores the vectors.';
+    ELSIF tab.relpersistence <> 'p' THEN
+        message := format('table %s is unlogged or temporary, so Postgres does not stream its changes', relation);
+        hint := format('Use a permanent table, or run: ALTER TABLE %s SET LOGGED;', relation);
+    ELSIF EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation) THEN
+        code := 'feature_not_supported';
+        message := format('table %s has inheritance children', relation);
+        hint := 'Index and search the children.';
+    ELSIF col.attnum IS NULL THEN
+        code := 'undefined_column';
+        message := format('table %s has no column "%s"', relation, attribute);
+        hint := 'Give the column''s exact name, without double quotes.';
+    ELSIF col.atttypid <> 'jsonb'::regtype AND NOT EXISTS (
+            SELECT FROM pg_type t JOIN pg_proc p ON p.oid = t.typinput
+             WHERE t.oid = col.atttypid AND p.prosrc = 'sparsevec_in') THEN
+        code := 'datatype_mismatch';
+        message := format('column "%s" of %s has type %s, not sparsevec or jsonb',
+                          attribute, relation, format_type(col.atttypid, col.atttypmod));
+        hint := 'Store the vectors as pgvector''s sparsevec, or as jsonb objects such as {"cat": 0.8}.';
+    ELSIF tab.relreplident = 'n' THEN
+        message := format('table %s has REPLICA IDENTITY NOTHING', relation);
+        hint := format('Give it a primary key and run: ALTER TABLE %s REPLICA IDENTITY DEFAULT;', relation);
+    ELSIF key.indexrelid IS NULL THEN
+        message := format('table %s has no primary key or replica identity index', relation);
+        hint := format('Run ALTER TABLE %1$s ADD PRIMARY KEY (...), or ALTER TABLE %1$s REPLICA IDENTITY USING INDEX '
+                       'with a unique index on NOT NULL columns.', relation);
+    ELSIF NOT key.indimmediate THEN
+        message := format('the primary key of %s is deferrable, so it cannot be a replica identity', relation);
+        hint := format('Make it NOT DEFERRABLE, or run ALTER TABLE %s REPLICA IDENTITY USING INDEX '
+                       'with another unique index.', relation);
+    ELSIF key.indisexclusion THEN
+        code := 'feature_not_supported';
+        message := format('the primary key of %s is WITHOUT OVERLAPS', relation);
+        hint := format('Run ALTER TABLE %s REPLICA IDENTITY USING INDEX with a plain unique index.', relation);
+    ELSIF EXISTS (SELECT FROM pg_attribute
+                   WHERE attrelid = relation AND attgenerated <> ''
+                     AND (attnum = col.attnum OR attnum = ANY (key.indkey[0:key.indnkeyatts - 1])
+                          -- From version 18 on, this would make every UPDATE fail.
+                          OR tab.relreplident = 'f' AND current_setting('server_version_num')::integer >= 180000)) THEN
+        code := 'feature_not_supported';
+        message := format('column "%s" or the replica identity of %s is generated, so Postgres does not stream it',
+                          attribute, relation);
+        hint := 'Use plain columns, filled by the application or by a trigger.';
+    ELSE
+        code := NULL;
+    END IF;
+END
+$$;
+
+-- Checks that the caller may change the table's indexes, and makes such callers take turns.
+CREATE OR REPLACE FUNCTION sindi.begin_change(relation regclass, attribute name) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    table_owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation);
+    installer   regrole := (SELECT pubowner FROM pg_publication WHERE pubname = 'pgsindi');
+BEGIN
+    IF table_owner IS NULL OR attribute IS NULL THEN
+        RAISE 'a table and a column are required'
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'For example: sindi.create_index(''docs'', ''embedding'')';
+    ELSIF NOT pg_has_role(table_owner, 'USAGE') THEN
+        RAISE 'must be owner of table %', relation
+            USING ERRCODE = 'insufficient_privilege', HINT = format('Run this as its owner, %s.', table_owner);
+    ELSIF installer IS NULL THEN
+        RAISE 'publication "pgsindi" does not exist'
+            USING ERRCODE = 'undefined_object', HINT = 'Run "pgsindi install" again.';
+    ELSIF NOT pg_has_role(installer, 'USAGE') THEN
+        RAISE 'must have the rights of role %, which installed pgsindi and owns its publication', installer
+            USING ERRCODE = 'insufficient_privilege', HINT = format('Run: GRANT %s TO %I;', installer, current_user);
+    END IF;
+    -- This mode conflicts with itself, and not with the proxy's reads.
+    LOCK TABLE sindi.indexes IN SHARE UPDATE EXCLUSIVE MODE;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION sindi.create_index(relation regclass, attribute name, options jsonb DEFAULT '{}')
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_variable
+DECLARE
+    obstacle record;
+    option   record;
+    number   numeric;
+    existing jsonb;
+BEGIN
+    PERFORM sindi.begin_change(relation, attribute);
+
+    SELECT * INTO obstacle FROM sindi.obstacle(relation, attribute);
+    IF obstacle.code IS NOT NULL THEN
+        RAISE USING ERRCODE = obstacle.code, MESSAGE = obstacle.message, HINT = obstacle.hint;
+    END IF;
+
+    options := coalesce(options, '{}');
+    IF jsonb_typeof(options) <> 'object' THEN
+        RAISE 'index options must be a JSON object'
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'For example: {"alpha": 0.8}';
+    END IF;
+    FOR option IN SELECT * FROM jsonb_each(options) LOOP
+        number := CASE WHEN jsonb_typeof(option.value) = 'number' THEN option.value::numeric END;
+        IF (option.key IN ('alpha', 'beta') AND number > 0 AND number <= 1
+            OR option.key = 'gamma' AND number BETWEEN 1 AND 1000000 AND scale(number) = 0
+            OR option.key = 'window_size' AND number BETWEEN 64 AND 65536 AND scale(number) = 0) IS NOT TRUE THEN
+            RAISE 'invalid index option "%": %', option.key, option.value
+                USING ERRCODE = 'invalid_parameter_value',
+                      HINT = 'The options are alpha and beta (above 0, up to 1), gamma (an integer from 1 to 1000000) '
+                             'and window_size (an integer from 64 to 65536).';
+        END IF;
+    END LOOP;
+
+    SELECT x.options INTO existing FROM sindi.indexed_columns x WHERE x.relation = relation AND x.attribute = attribute;
+    IF existing <> options THEN
+        RAISE 'column "%" of % already has an index, with options %', attribute, relation, existing
+            USING ERRCODE = 'duplicate_object', HINT = 'Call sindi.drop_index first.';
+    ELSIF existing = options THEN
+        RAISE NOTICE 'column "%" of % already has this index', attribute, relation;
+    ELSE
+        -- Dropped tables and columns leave their rows behind.
+        DELETE FROM sindi.indexes x WHERE x.id NOT IN (SELECT c.id FROM sindi.indexed_columns c);
+        INSERT INTO sindi.indexes (relation, created_oid, created_attnum, created_name, options)
+        SELECT relation, relation, a.attnum, attribute, options
+          FROM pg_attribute a WHERE a.attrelid = relation AND a.attname = attribute;
+    END IF;
+
+    IF NOT EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+                    WHERE p.pubname = 'pgsindi' AND r.prrelid = relation) THEN
+        EXECUTE format('ALTER PUBLICATION pgsindi ADD TABLE ONLY %s', relation);
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION sindi.drop_index(relation regclass, attribute name)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_variable
+BEGIN
+    PERFORM sindi.begin_change(relation, attribute);
+
+    -- A column that was dropped goes by the name that it was indexed under.
+    DELETE FROM sindi.indexes x
+     WHERE x.relation = relation
+       AND coalesce((SELECT c.attribute FROM sindi.indexed_columns c WHERE c.id = x.id), x.created_name) = attribute;
+    IF NOT FOUND THEN
+        RAISE 'column "%" of % has no index', attribute, relation
+            USING ERRCODE = 'undefined_object', HINT = 'The view sindi.indexed_columns lists the indexes.';
+    END IF;
+
+    IF NOT EXISTS (SELECT FROM sindi.indexed_columns x WHERE x.relation = relation)
+       AND EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+                    WHERE p.pubname = 'pgsindi' AND r.prrelid = relation) THEN
+        EXECUTE format('ALTER PUBLICATION pgsindi DROP TABLE ONLY %s', relation);
+    END IF;
+END
+$$;
+
+-- They run as their caller, so this lends no rights.
+GRANT EXECUTE ON FUNCTION sindi.obstacle, sindi.begin_change, sindi.create_index, sindi.drop_index TO PUBLIC;
