@@ -1,6 +1,7 @@
 package localpg
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -17,15 +18,16 @@ import (
 )
 
 // watchdogScript cleans up for a parent that cannot, such as one that got
-// SIGKILL. Each line of its input is the id of the process now running in the
-// sandbox, or is empty when there is none. The input ends when the parent does.
+// SIGKILL. Each line of its input is a signal and a target for kill(1) that end
+// the process now running in the sandbox, or is empty when there is none. The
+// input ends when the parent does.
 const watchdogScript = `
 trap '' INT TERM HUP
-pid=
-while read -r line; do pid=$line; done
-if [ -n "$pid" ] && kill -QUIT "$pid"; then
+signal= target=
+while read -r first second; do signal=$first target=$second; done
+if [ -n "$target" ] && kill -s "$signal" -- "$target"; then
 	tries=0
-	while [ "$tries" -lt 50 ] && kill -0 "$pid"; do sleep 0.1; tries=$((tries + 1)); done
+	while [ "$tries" -lt 50 ] && kill -s 0 -- "$target"; do sleep 0.1; tries=$((tries + 1)); done
 fi
 rm -rf -- "$1"
 `
@@ -37,6 +39,7 @@ const patience = 10 * time.Second
 // Neither outlives this program.
 type sandbox struct {
 	dir      string
+	root     *os.Root            // dir, safe from links that the owner may plant in it
 	owner    *syscall.Credential // who runs the process; nil for the current user
 	watchdog *exec.Cmd
 	lifeline io.WriteCloser // the watchdog's input
@@ -55,7 +58,7 @@ func newSandbox(ctx context.Context) (*sandbox, error) {
 	if box.dir, err = os.MkdirTemp(parent, "pgsindi-"); err != nil {
 		return nil, fmt.Errorf("%w; set TMPDIR to a directory that you may write to", err)
 	}
-	if err := errors.Join(box.startWatchdog(), box.handOver(box.dir)); err != nil {
+	if err := box.open(); err != nil {
 		return nil, errors.Join(err, box.close())
 	}
 	return box, nil
@@ -79,6 +82,17 @@ func unprivilegedUser() *syscall.Credential {
 	return owner
 }
 
+func (b *sandbox) open() (err error) {
+	if err := b.startWatchdog(); err != nil {
+		return err
+	}
+	if b.root, err = os.OpenRoot(b.dir); err != nil || b.owner == nil {
+		return err
+	}
+	// The owner may pass through the directory, but not change it.
+	return os.Chmod(b.dir, 0o711)
+}
+
 func (b *sandbox) startWatchdog() error {
 	cmd := exec.Command("/bin/sh", "-c", watchdogScript, "pgsindi-watchdog", b.dir)
 	cmd.Env = []string{"PATH=" + os.Getenv("PATH") + ":/usr/bin:/bin"}
@@ -96,6 +110,9 @@ func (b *sandbox) startWatchdog() error {
 
 // close removes the directory. The sandbox's process must have ended.
 func (b *sandbox) close() error {
+	if b.root != nil {
+		_ = b.root.Close()
+	}
 	err := os.RemoveAll(b.dir)
 	if b.watchdog != nil {
 		_ = b.lifeline.Close()
@@ -109,19 +126,19 @@ func (b *sandbox) path(name string) string {
 }
 
 // handOver makes a file the owner's.
-func (b *sandbox) handOver(path string) error {
+func (b *sandbox) handOver(name string) error {
 	if b.owner == nil {
 		return nil
 	}
-	return os.Lchown(path, int(b.owner.Uid), int(b.owner.Gid))
+	return b.root.Lchown(name, int(b.owner.Uid), int(b.owner.Gid))
 }
 
 // writeFile writes a file that only the owner may read.
 func (b *sandbox) writeFile(name, content string) error {
-	if err := os.WriteFile(b.path(name), []byte(content), 0o600); err != nil {
+	if err := b.root.WriteFile(name, []byte(content), 0o600); err != nil {
 		return err
 	}
-	return b.handOver(b.path(name))
+	return b.handOver(name)
 }
 
 // command prepares a program to run as the owner, unaffected by PG* variables.
@@ -149,20 +166,46 @@ type process struct {
 	err    error // set once exited is closed
 }
 
-// start runs cmd as the sandbox's process.
+// runClient runs a package manager as the sandbox's process. It runs as the
+// current user, whose settings it needs, but with its temporary files inside.
+func (b *sandbox) runClient(ctx context.Context, env []string, program string, args ...string) error {
+	var output bytes.Buffer
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr = b.dir, &output, &output
+	cmd.Env = slices.Concat(os.Environ(), env, []string{"TMPDIR=" + b.dir})
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
+	cmd.WaitDelay = patience
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	client := b.watch(cmd, "KILL", -cmd.Process.Pid)
+	<-client.exited
+	if client.err != nil {
+		return fmt.Errorf("%w\n%s", client.err, bytes.TrimSpace(output.Bytes()))
+	}
+	return nil
+}
+
+// start runs a command of Postgres's as the sandbox's process.
 func (b *sandbox) start(cmd *exec.Cmd) (*process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
+	return b.watch(cmd, "QUIT", cmd.Process.Pid), nil
+}
+
+// watch tells the watchdog how to end a started command, for as long as it runs.
+func (b *sandbox) watch(cmd *exec.Cmd, signal string, target int) *process {
 	// The watchdog is only a safety net, so work goes on if it is gone.
-	_, _ = fmt.Fprintln(b.lifeline, cmd.Process.Pid)
+	_, _ = fmt.Fprintln(b.lifeline, signal, target)
 	p := &process{cmd: cmd, exited: make(chan struct{})}
 	go func() {
 		p.err = cmd.Wait()
 		_, _ = fmt.Fprintln(b.lifeline)
 		close(p.exited)
 	}()
-	return p, nil
+	return p
 }
 
 // stop sends the signals in turn, and then SIGKILL, until the process has ended.
