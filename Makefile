@@ -1,0 +1,45 @@
+PG ?= 16
+FUZZTIME ?= 30s
+GOLANGCI_VERSION := v2.15.0
+GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+
+# Goes before a command whose tests need Postgres with pgvector.
+WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(scripts/test-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
+
+.PHONY: help build test lint generate fuzz bench demo clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
+
+build: ## Build bin/pgsindi
+	go build -o bin/pgsindi ./cmd/pgsindi
+
+test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16 or 18)
+	$(WITH_POSTGRES) go test -race -count=1 ./...
+	go test -tags purego -count=1 ./simd/... ./index/...
+
+lint: $(GOLANGCI_LINT) ## Run the linters and go vet, for arm64 too
+	"$(abspath $(GOLANGCI_LINT))" run ./...
+	cd simd/gen && "$(abspath $(GOLANGCI_LINT))" run ./...
+	go vet ./...
+	GOARCH=arm64 go vet ./simd/... ./index/...
+
+generate: ## Regenerate the assembly kernels
+	go generate ./simd
+
+fuzz: ## Run each fuzz target (FUZZTIME=30s)
+	$(WITH_POSTGRES) scripts/fuzz $(FUZZTIME)
+
+bench: ## Benchmark searches through the proxy on a BigANN set (DATA=dir)
+	@test -f "$(DATA)/base.csr" || { echo "make bench needs DATA=dir, a directory with base.csr, queries.csr and truth.gt" >&2; exit 1; }
+	$(WITH_POSTGRES) PGSINDI_BENCH_DATA="$$(cd "$(DATA)" && pwd)" go test -run '^$$' -bench . -timeout 60m ./test
+
+demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
+	go run ./cmd/pgsindi demo $(if $(DATA),--data "$(DATA)")
+
+clean: ## Remove what was built and fetched
+	scripts/test-postgres --remove
+	rm -rf bin .cache
+
+$(GOLANGCI_LINT):
+	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
