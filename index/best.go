@@ -1,0 +1,154 @@
+package index
+
+import (
+	"cmp"
+	"math"
+	"slices"
+)
+
+// A scored row has a true score from lower to upper.
+type scored struct {
+	candidate
+	score, lower, upper float64
+}
+
+// best collects the rows that may be among the best k.
+type best struct {
+	k, spare int
+	rows     []scored
+	lowers   []float64 // the k greatest lower bounds, as a min-heap once there are k
+
+	// bar is the upper bound that a row needs to matter: the k-th lower bound,
+	// but just above it if that is zero, since ties at zero are certain.
+	bar  float64
+	rest float64 // the greatest upper bound left out
+}
+
+const aboveZero = math.SmallestNonzeroFloat64
+
+func (b *best) start(k, spare int) {
+	b.k, b.spare = k, spare
+	b.restart()
+}
+
+func (b *best) restart() {
+	b.rows, b.lowers = b.rows[:0], b.lowers[:0]
+	b.bar, b.rest = negativeInfinity, negativeInfinity
+}
+
+// positive reports whether k rows are known to score above zero.
+func (b *best) positive() bool { return b.bar > aboveZero }
+
+// leave notes that rows are left out which score at most upper.
+func (b *best) leave(upper float64) {
+	if upper > b.rest {
+		b.rest = upper
+	}
+}
+
+func (b *best) offer(row scored) {
+	if row.upper < b.bar {
+		b.leave(row.upper)
+		return
+	}
+	b.raise(row.lower)
+	b.rows = append(b.rows, row)
+	if len(b.rows) >= 2*(b.k+b.spare)+1024 {
+		b.cut()
+	}
+}
+
+func (b *best) raise(lower float64) {
+	switch {
+	case len(b.lowers) < b.k:
+		if b.lowers = append(b.lowers, lower); len(b.lowers) < b.k {
+			return
+		}
+		slices.Sort(b.lowers)
+	case lower > b.lowers[0]:
+		replaceLeast(b.lowers, lower)
+	}
+	b.bar = cmp.Or(b.lowers[0], aboveZero)
+}
+
+func replaceLeast(heap []float64, value float64) {
+	at := 0
+	for child := 1; child < len(heap); child = 2*at + 1 {
+		if child+1 < len(heap) && heap[child+1] < heap[child] {
+			child++
+		}
+		if heap[child] >= value {
+			break
+		}
+		heap[at], at = heap[child], child
+	}
+	heap[at] = value
+}
+
+func byScore(a, b scored) int {
+	if a.score != b.score {
+		return cmp.Compare(b.score, a.score)
+	}
+	return cmp.Compare(b.lower, a.lower)
+}
+
+func byUpper(a, b scored) int {
+	if a.upper != b.upper {
+		return cmp.Compare(b.upper, a.upper)
+	}
+	return cmp.Compare(b.lower, a.lower)
+}
+
+// cut keeps the best k rows and the spare ones, best first.
+func (b *best) cut() {
+	slices.SortFunc(b.rows, byScore)
+	if len(b.rows) <= b.k {
+		return
+	}
+	// With the bar at zero, each row that may be negative needs one that is not.
+	doubtful := 0
+	for _, row := range b.rows[:b.k] {
+		if row.lower < 0 && b.bar == aboveZero {
+			doubtful++
+		}
+	}
+	slices.SortFunc(b.rows[b.k:], byUpper)
+	kept := b.rows[:b.k]
+	for _, row := range b.rows[b.k:] {
+		if len(kept) == b.k+b.spare || row.upper < b.bar && (doubtful <= 0 || row.lower < 0) {
+			b.leave(row.upper)
+			continue
+		}
+		if row.lower >= 0 {
+			doubtful--
+		}
+		kept = append(kept, row)
+	}
+	slices.SortFunc(kept[b.k:], byScore)
+	b.rows = kept
+}
+
+// result ends a search among so many rows of parts.
+func (b *best) result(parts []part, rows int) Result {
+	b.cut()
+	result := Result{Hits: make([]Hit, len(b.rows)), Rest: b.rest}
+	switch {
+	case len(b.rows) == rows:
+		result.Rest = negativeInfinity
+	case b.bar > 0:
+		result.Rest = max(b.rest, 0)
+	}
+	size := 0
+	for _, row := range b.rows {
+		size += len(parts[row.part].keys.bytes(uint32(row.slot)))
+	}
+	// Keys are copied, so that no slip of a caller's can touch unmapped memory.
+	keys := make([]byte, 0, size)
+	for i, row := range b.rows {
+		start := len(keys)
+		keys = append(keys, parts[row.part].keys.bytes(uint32(row.slot))...)
+		result.Hits[i] = Hit{Key: slices.Clip(keys[start:]), Score: row.score}
+		result.Slack = max(result.Slack, row.upper-row.score, row.score-row.lower)
+	}
+	return result
+}

@@ -1,0 +1,244 @@
+package index
+
+import (
+	"bytes"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"testing"
+
+	"pgregory.net/rapid"
+)
+
+// A source makes random vectors of one kind.
+type source struct {
+	*rand.Rand
+	terms, entries int
+	tokens         bool
+	weight         func(*rand.Rand) float64
+}
+
+var weightKinds = map[string]func(*rand.Rand) float64{
+	"uniform":  (*rand.Rand).Float64,
+	"skewed":   (*rand.Rand).ExpFloat64,
+	"signed":   (*rand.Rand).NormFloat64,
+	"negative": func(r *rand.Rand) float64 { return -r.Float64() },
+	"ones":     func(*rand.Rand) float64 { return 1 },
+	"integers": func(r *rand.Rand) float64 { return float64(r.IntN(5) - 2) },
+	"close":    func(r *rand.Rand) float64 { return 1 + r.Float64()/500 },
+	"tiny":     func(r *rand.Rand) float64 { return r.NormFloat64() * math.Pow(10, -15-30*r.Float64()) },
+	"wild": func(r *rand.Rand) float64 {
+		return math.Copysign(math.Pow(10, 15-45*r.Float64()), r.Float64()-0.3)
+	},
+	"outliers": func(r *rand.Rand) float64 {
+		if r.IntN(200) == 0 {
+			return math.Copysign(MaxWeight, r.Float64()-0.5)
+		}
+		return r.Float64()
+	},
+}
+
+func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 0)) }
+
+// vector has up to s.entries entries, and favors the low terms.
+func (s source) vector() Vector {
+	var v Vector
+	seen := map[int]bool{}
+	for range s.IntN(s.entries + 1) {
+		term := s.IntN(1 + s.IntN(s.terms))
+		if seen[term] {
+			continue
+		}
+		seen[term] = true
+		if s.tokens {
+			v.Tokens = append(v.Tokens, "t"+strconv.Itoa(term))
+		} else {
+			v.IDs = append(v.IDs, uint32(term*(1e9/s.terms)))
+		}
+		v.Weights = append(v.Weights, float32(s.weight(s.Rand)))
+	}
+	return v
+}
+
+// A history applies the same changes to an index and to a model.
+type history struct {
+	index              *Index
+	working, committed model
+	rows, queries      source
+	keys               int
+
+	old      *View
+	oldModel model
+}
+
+func oneOf[T any](t *rapid.T, label string, values ...T) T {
+	return rapid.SampledFrom(values).Draw(t, label)
+}
+
+func newHistory(t *rapid.T) *history {
+	options := Options{Window: oneOf(t, "window", 64, 200, 0)}
+	if rapid.IntRange(0, 3).Draw(t, "expert") == 3 {
+		options.Alpha = oneOf(t, "alpha", 0, 0.2, 0.8)
+		options.Beta = oneOf(t, "beta", 0, 0.3, 1)
+		options.Gamma = oneOf(t, "gamma", 0, 1, 30)
+	}
+	x, err := New(options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	kinds := slices.Sorted(maps.Keys(weightKinds))
+	rows := source{
+		Rand:    newRand(rapid.Uint64().Draw(t, "seed")),
+		terms:   oneOf(t, "terms", 3, 30, 2000),
+		entries: oneOf(t, "entries", 2, 12, 40),
+		tokens:  rapid.Bool().Draw(t, "tokens"),
+		weight:  weightKinds[oneOf(t, "weights", kinds...)],
+	}
+	queries := rows
+	queries.weight = weightKinds[oneOf(t, "query weights", kinds...)]
+	return &history{
+		index: x, working: model{}, rows: rows, queries: queries,
+		keys: oneOf(t, "keys", 5, 300, 2000), old: x.View(),
+	}
+}
+
+func (h *history) key() string {
+	if n := h.rows.IntN(h.keys); n > 0 {
+		return strconv.Itoa(n)
+	}
+	return ""
+}
+
+func (h *history) put(t *rapid.T) {
+	for range oneOf(t, "rows", 1, 10, 600) {
+		key, v := h.key(), h.rows.vector()
+		if err := h.index.Put([]byte(key), v); err != nil {
+			t.Fatal(err)
+		}
+		h.working[key] = v
+	}
+}
+
+func (h *history) trickle(t *rapid.T) {
+	for range 15 {
+		key, v := h.key(), h.rows.vector()
+		if err := h.index.Put([]byte(key), v); err != nil {
+			t.Fatal(err)
+		}
+		h.working[key] = v
+		h.index.Commit()
+	}
+	h.commit(t)
+}
+
+func (h *history) delete(t *rapid.T) {
+	for range oneOf(t, "rows", 1, 30, 2000) {
+		key := h.key()
+		if _, want := h.working[key]; h.index.Delete([]byte(key)) != want {
+			t.Fatalf("Delete(%q) is not %v", key, want)
+		}
+		delete(h.working, key)
+	}
+}
+
+func (h *history) rekey(t *rapid.T) {
+	for range oneOf(t, "rows", 1, 100) {
+		from, to := h.key(), h.key()
+		v, want := h.working[from]
+		if h.index.Rekey([]byte(from), []byte(to)) != want {
+			t.Fatalf("Rekey(%q, %q) is not %v", from, to, want)
+		}
+		if want {
+			delete(h.working, from)
+			h.working[to] = v
+		}
+	}
+}
+
+func (h *history) clear(t *rapid.T) {
+	if rapid.IntRange(0, 4).Draw(t, "really") == 4 {
+		h.index.Clear()
+		clear(h.working)
+	}
+}
+
+func (h *history) commit(*rapid.T) {
+	h.index.Commit()
+	h.committed = maps.Clone(h.working)
+}
+
+// revisit checks a view that has outlived some commits, and takes another.
+func (h *history) revisit(t *rapid.T) {
+	h.search(t, h.old, h.oldModel)
+	h.old.Release()
+	h.old, h.oldModel = h.index.View(), h.committed
+}
+
+func (h *history) check(t *rapid.T) {
+	if h.index.Len() != len(h.working) {
+		t.Fatalf("the index has %d rows, not %d", h.index.Len(), len(h.working))
+	}
+	view := h.index.View()
+	defer view.Release()
+	h.search(t, view, h.committed)
+}
+
+func (h *history) search(t *rapid.T, view *View, rows model) {
+	if view.Len() != len(rows) {
+		t.Fatalf("the view has %d rows, not %d", view.Len(), len(rows))
+	}
+	q := Query{
+		Vector: h.queries.vector(),
+		K:      oneOf(t, "k", 1, 3, 10, 150, 100_000),
+		Spare:  oneOf(t, "spare", 0, 4, math.MaxInt),
+		Recall: oneOf(t, "recall", 1, 1, 0, 0.5),
+	}
+	result, err := view.Search(q)
+	if err == nil {
+		err = rows.verify(q, result)
+	}
+	if err != nil {
+		t.Fatalf("Search(%v): %v", q, err)
+	}
+
+	var keys, missing [][]byte
+	chosen := model{}
+	for range h.rows.IntN(40) {
+		key := h.key()
+		keys = append(keys, []byte(key))
+		if v, ok := rows[key]; ok {
+			chosen[key] = v
+		} else {
+			missing = append(missing, []byte(key))
+		}
+	}
+	result, unknown, err := view.Rank(q, keys)
+	if q.Recall = 1; err == nil {
+		err = chosen.verify(q, result)
+	}
+	if err != nil || !slices.EqualFunc(unknown, missing, bytes.Equal) {
+		t.Fatalf("Rank(%v, %q): unknown %q, want %q: %v", q, keys, unknown, missing, err)
+	}
+}
+
+func TestHistoriesAgainstBruteForce(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		h := newHistory(t)
+		defer h.index.Close()
+		defer func() { h.old.Release() }()
+		t.Repeat(map[string]func(*rapid.T){
+			"":        h.check,
+			"put":     h.put,
+			"load":    func(t *rapid.T) { h.put(t); h.commit(t) },
+			"trickle": h.trickle,
+			"delete":  h.delete,
+			"rekey":   h.rekey,
+			"clear":   h.clear,
+			"commit":  h.commit,
+			"revisit": h.revisit,
+			"merge":   func(*rapid.T) { h.index.merger.Wait() },
+		})
+	})
+}

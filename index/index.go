@@ -1,0 +1,191 @@
+package index
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+var errClosed = errors.New("the index is closed")
+
+// An Index maps keys to sparse vectors. View may be called from any goroutine,
+// and the other methods from one at a time.
+type Index struct {
+	options Options
+	current atomic.Pointer[snapshot]
+	closed  atomic.Bool
+	merger  sync.WaitGroup
+
+	// mu orders the writer and the background merger. Readers never take it.
+	mu      sync.Mutex
+	parts   []*workingPart
+	tail    tail
+	rows    int
+	dirty   bool // there are changes to commit
+	merging bool // the background merger is running
+}
+
+// A workingPart is the writer's state of a segment, ahead of any view.
+type workingPart struct {
+	part
+	claimed bool // by a merge that is running, or that failed
+	dropped bool // no longer in Index.parts, so all its rows are gone
+}
+
+// New returns an empty index. Close it to free its memory, most of which the
+// garbage collector does not manage.
+func New(options Options) (*Index, error) {
+	if err := options.check(); err != nil {
+		return nil, err
+	}
+	x := &Index{options: options}
+	x.publish()
+	return x, nil
+}
+
+// Close empties the index and stops its merges. Views taken before stay valid
+// until they are released. Close may be called again; Put then fails.
+func (x *Index) Close() {
+	x.closed.Store(true)
+	x.merger.Wait()
+	x.Clear()
+	x.Commit()
+}
+
+// Len returns the number of rows, with the changes not yet committed.
+func (x *Index) Len() int {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.rows
+}
+
+// Put inserts a row, or replaces the one with that key. After an error the rows
+// are as they were.
+func (x *Index) Put(key []byte, v Vector) error {
+	if x.closed.Load() {
+		return errClosed
+	}
+	if len(key) > maxText {
+		return fmt.Errorf("a key has %d bytes, but the limit is %d", len(key), maxText)
+	}
+	if err := v.check(); err != nil {
+		return err
+	}
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if err := x.tail.encode(v); err != nil {
+		return err
+	}
+	x.insert(keyName(key))
+	return nil
+}
+
+// Delete removes a row, and reports whether there was one.
+func (x *Index) Delete(key []byte) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.remove(keyName(key))
+}
+
+// Rekey moves a row to another key, replacing any row there. If there is no row
+// at from, it changes nothing and returns false.
+func (x *Index) Rekey(from, to []byte) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	key := keyName(from)
+	t, _, slot := x.find(key)
+	if t == nil || bytes.Equal(from, to) {
+		return t != nil
+	}
+	x.tail.borrow(t, slot)
+	x.remove(key)
+	x.insert(keyName(to))
+	return true
+}
+
+// Clear removes every row.
+func (x *Index) Clear() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.drop(func(*workingPart) bool { return true })
+	x.tail, x.rows, x.dirty = tail{}, 0, true
+}
+
+// Commit makes all the changes since the last Commit visible at once, to views
+// taken from now on.
+func (x *Index) Commit() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if !x.dirty {
+		return
+	}
+	x.flush()
+	x.tail.trim()
+	x.dirty = false
+	x.publish()
+}
+
+// find returns the table that holds a live key, or nil.
+func (x *Index) find(key name) (t *table, dead *marks, slot int) {
+	if slot, ok := x.tail.dead.find(&x.tail.table, key); ok {
+		return &x.tail.table, &x.tail.dead, slot
+	}
+	for _, p := range x.parts {
+		if slot, ok := p.dead.find(&p.table, key); ok {
+			return &p.table, &p.dead, slot
+		}
+	}
+	return nil, nil, 0
+}
+
+func (x *Index) remove(key name) bool {
+	t, dead, slot := x.find(key)
+	if t == nil {
+		return false
+	}
+	dead.mark(t, slot)
+	x.rows--
+	x.dirty = true
+	return true
+}
+
+// insert stores the tail's pending row under key.
+func (x *Index) insert(key name) {
+	x.remove(key)
+	x.tail.add(key, x.tail.row)
+	x.rows++
+	x.dirty = true
+	if len(x.tail.rows) >= x.options.window() || x.tail.size() >= maxSegmentSize {
+		x.flush()
+	}
+}
+
+// flush seals the tail, and sees to the merges that are due.
+func (x *Index) flush() {
+	if len(x.tail.rows) > x.tail.dead.rows {
+		sealed := part{seal(&x.tail.table, x.options.alpha()), x.tail.dead}
+		x.parts = append(x.parts, &workingPart{part: sealed})
+	}
+	x.tail.reset()
+	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 })
+	x.maintain()
+}
+
+func (x *Index) drop(unwanted func(*workingPart) bool) {
+	x.parts = slices.DeleteFunc(x.parts, func(p *workingPart) bool {
+		if p.dropped = unwanted(p); p.dropped {
+			p.release()
+		}
+		return p.dropped
+	})
+}
+
+// publish makes the working parts the current snapshot. The tail is empty.
+func (x *Index) publish() {
+	if old := x.current.Swap(newSnapshot(x.options, x.parts)); old != nil {
+		old.release()
+	}
+}

@@ -1,0 +1,39 @@
+package index
+
+// marks records which rows of a table are deleted. It is copied by value, and
+// its bits are copied on the first write after share.
+type marks struct {
+	bits  []uint64 // may end before the table does
+	rows  int
+	size  int // of the deleted rows, as table.size counts
+	owned bool
+}
+
+func (m *marks) has(slot int) bool {
+	return slot>>6 < len(m.bits) && m.bits[slot>>6]>>(slot&63)&1 != 0
+}
+
+// mark deletes a live row of t.
+func (m *marks) mark(t *table, slot int) {
+	if !m.owned {
+		m.bits, m.owned = append([]uint64(nil), m.bits...), true
+	}
+	if missing := slot>>6 + 1 - len(m.bits); missing > 0 {
+		m.bits = append(m.bits, make([]uint64, missing)...)
+	}
+	m.bits[slot>>6] |= 1 << (slot & 63)
+	m.rows++
+	m.size += int(t.rows[slot].Len) + rowOverhead
+}
+
+// share returns a copy that later marks do not affect.
+func (m *marks) share() marks {
+	m.owned = false
+	return *m
+}
+
+// find returns the slot of a live key in t.
+func (m *marks) find(t *table, key name) (slot int, ok bool) {
+	number, ok := t.keys.find(key)
+	return int(number), ok && !m.has(int(number))
+}

@@ -1,0 +1,55 @@
+package index
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/pgsindi/pgsindi/internal/kernel"
+)
+
+const (
+	minWindow = 64
+	maxGamma  = 1_000_000
+)
+
+// Options are the parameters of the SINDI paper. The zero value suits nearly
+// everyone: each search then prunes as much as its Recall allows.
+//
+// With Alpha below 1, or with Beta or Gamma set, approximate searches prune just
+// as those say, whatever their Recall. A Recall of 1 is exact under any options.
+type Options struct {
+	// Alpha, in (0, 1], is the share of each row's mass that gets postings.
+	// The default is 1.
+	Alpha float64
+	// Beta, in (0, 1], is the share of a query's mass whose postings are read.
+	Beta float64
+	// Gamma, from 1 to 1,000,000, is how many candidates are reordered by their
+	// full vectors. A search reorders at least its K.
+	Gamma int
+	// Window, from 64 to 65,536, is the most rows that share an accumulator.
+	// The default is 65,536.
+	Window int
+}
+
+func (o Options) check() error {
+	switch {
+	case !(o.Alpha >= 0 && o.Alpha <= 1):
+		return fmt.Errorf("alpha is %v, but must be above 0 and at most 1", o.Alpha)
+	case !(o.Beta >= 0 && o.Beta <= 1):
+		return fmt.Errorf("beta is %v, but must be above 0 and at most 1", o.Beta)
+	case o.Gamma < 0 || o.Gamma > maxGamma:
+		return fmt.Errorf("gamma is %d, but must be from 1 to %d", o.Gamma, maxGamma)
+	case o.Window != 0 && (o.Window < minWindow || o.Window > kernel.Window):
+		return fmt.Errorf("window is %d, but must be from %d to %d", o.Window, minWindow, kernel.Window)
+	}
+	return nil
+}
+
+func (o Options) alpha() float64 { return cmp.Or(o.Alpha, 1) }
+func (o Options) beta() float64  { return cmp.Or(o.Beta, 1) }
+func (o Options) window() int    { return cmp.Or(o.Window, kernel.Window) }
+
+func (o Options) gamma(k int) int { return max(k, cmp.Or(o.Gamma, 500+10*k)) }
+
+// fixed reports whether the options, and not the recall, decide the pruning.
+func (o Options) fixed() bool { return o.alpha() < 1 || o.Beta != 0 || o.Gamma != 0 }

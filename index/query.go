@@ -1,0 +1,103 @@
+package index
+
+import (
+	"cmp"
+	"fmt"
+)
+
+const defaultRecall = 0.99
+
+// A Query asks for the rows with the greatest inner product with Vector.
+type Query struct {
+	Vector Vector
+	// K, at least 1, is how many rows are wanted.
+	K int
+	// Spare is how many more may be returned because they are too close to the
+	// K-th to tell apart.
+	Spare int
+	// Recall, in (0, 1], is the share of the true best K to find, on average.
+	// Zero means 0.99, and 1 is exact.
+	Recall float64
+}
+
+// A Hit is a row and its inner product with the query, to within Result.Slack.
+type Hit struct {
+	// Key stays valid at least until the view is released.
+	Key   []byte
+	Score float64
+}
+
+// A Result bounds true scores, by which is meant the inner products of the
+// original vectors, summed in any order in float32 or better.
+type Result struct {
+	// Hits has K rows, or all if there are fewer, and then any spare ones. They
+	// come best first: positive scores, zeros, negative scores. Rows that share
+	// no term with the query score zero, and are spare only in place of hits
+	// whose true score may be negative.
+	Hits []Hit
+	// Rest bounds from above the true score of every row left out; in an
+	// approximate search, of those that were reordered. It is -Inf if no row is
+	// left out, and negative only if the K-th true score may be. Unless Spare ran
+	// out, the K-th best true score among Hits exceeds Rest, or Rest is zero and
+	// that score is at least zero.
+	Rest float64
+	// Slack bounds the difference between any Hit.Score and the true score.
+	Slack float64
+}
+
+func (q Query) check() error {
+	switch {
+	case q.K < 1:
+		return fmt.Errorf("k is %d, but must be at least 1", q.K)
+	case q.Spare < 0:
+		return fmt.Errorf("spare is %d, but must not be negative", q.Spare)
+	case !(q.Recall >= 0 && q.Recall <= 1):
+		return fmt.Errorf("recall is %v, but must be above 0 and at most 1", q.Recall)
+	}
+	return q.Vector.check()
+}
+
+// Search returns the best rows of the view.
+func (v *View) Search(q Query) (Result, error) {
+	s, err := v.begin(q)
+	if err != nil {
+		return Result{}, err
+	}
+	defer s.snapshot.release()
+
+	var done bool
+	switch recall := cmp.Or(q.Recall, defaultRecall); {
+	case recall == 1:
+	case s.snapshot.options.fixed():
+		done = s.searchFixed()
+	default:
+		done = s.searchAdaptive(effortFor(recall))
+	}
+	if !done {
+		s.best.restart()
+		s.searchAdaptive(exactEffort)
+	}
+	return s.finish(s.snapshot.rows), nil
+}
+
+// Rank is an exact Search among the rows with the given keys, which may repeat.
+// It also returns those of keys that are not in the view.
+func (v *View) Rank(q Query, keys [][]byte) (result Result, unknown [][]byte, err error) {
+	s, err := v.begin(q)
+	if err != nil {
+		return Result{}, nil, err
+	}
+	defer s.snapshot.release()
+
+	found := make([]candidate, 0, len(keys))
+	for _, key := range keys {
+		if c, ok := s.locate(keyName(key)); ok {
+			found = append(found, c)
+		} else {
+			unknown = append(unknown, key)
+		}
+	}
+	found = distinct(found)
+	s.reorder(found)
+	return s.finish(len(found)), unknown, nil
+}

@@ -1,0 +1,148 @@
+package index
+
+import (
+	"math"
+
+	"github.com/pgsindi/pgsindi/internal/kernel"
+)
+
+// shortList is the length up to which a list is read whole, since reaching it
+// costs more than reading it.
+const shortList = 32
+
+// A cursor is a list of the part being scanned, as one query term sees it.
+type cursor struct {
+	start, end uint32
+	// top is the magnitude of the greatest product with the list. It is rounded
+	// up if the products are positive, and down if they oppose the score.
+	top     float64
+	opposed bool
+}
+
+func (c *cursor) short() bool { return c.end-c.start <= shortList }
+
+// open prepares to scan a part with the first terms of the query. It sets the
+// part's visit, and returns the most that a row there can score.
+func (s *searcher) open(part, terms int) (ceiling float64) {
+	p, v := &s.snapshot.parts[part], &s.visits[part]
+	s.cursors, v.unread = s.cursors[:0], 0
+	margin := maxValue * s.absolute
+	var gain, loss, greatest float64
+	for _, m := range s.match(part) {
+		if m.rank >= terms {
+			break
+		}
+		weight, same := float64(magnitude(m.weight)), m.list()
+		if l, end := p.lists[same], p.lists[same+1].start; l.start < end {
+			top := weight*float64(l.top)*(1+s.relative) + margin
+			s.cursors = append(s.cursors, cursor{l.start, end, top, false})
+			gain, greatest = gain+top, max(greatest, top)
+		}
+		if l, end := p.lists[same^1], p.lists[same^1+1].start; l.start < end {
+			if top := weight*float64(l.top)*(1-s.relative) - margin; top > 0 {
+				s.cursors = append(s.cursors, cursor{l.start, end, top, true})
+				loss, greatest = loss+top, max(greatest, top)
+			}
+		}
+		if p.pruned != nil && p.pruned[same] > 0 {
+			v.unread += weight*float64(p.pruned[same])*(1+s.relative) + margin
+		}
+	}
+	// The unit leaves room for each posting of a row to round up by 2.
+	shared := float64(min(len(s.cursors), p.longest))
+	span := min(max(gain, loss), float64(p.longest)*greatest)
+	v.unit = max(span, s.absolute) / (math.MaxInt16 - 1 - 2*shared)
+	return gain + v.unread
+}
+
+// cutoff returns the greatest product that can be skipped in every list while
+// the skipped ones add at most allowance to any row.
+func (s *searcher) cutoff(allowance float64) float64 {
+	if allowance <= 0 {
+		return 0
+	}
+	var level float64
+	for range 4 {
+		left, above := allowance, 0
+		for i := range s.cursors {
+			switch c := &s.cursors[i]; {
+			case c.opposed || c.short():
+			case c.top <= level:
+				left -= c.top
+			default:
+				above++
+			}
+		}
+		if above == 0 {
+			break
+		}
+		level = left / float64(above)
+	}
+	return level
+}
+
+// accumulate adds to s.sums the postings of the open part whose products may
+// exceed cutoff, and notes in its visit what the others may add.
+func (s *searcher) accumulate(part int, cutoff float64) {
+	p, v := &s.snapshot.parts[part], &s.visits[part]
+	s.runs = s.runs[:0]
+	for i := range s.cursors {
+		c := &s.cursors[i]
+		skipped := 0.0 // the greatest value not read
+		if !c.short() {
+			skipped = math.Floor(min(1, cutoff/c.top) * maxValue)
+		}
+		run := kernel.Run{Start: c.start, End: c.end, Least: uint16(skipped) + 1}
+		scale := c.top / v.unit * 256 / maxValue
+		if c.opposed {
+			run.Scale, run.Sign = uint16(scale), -1
+		} else {
+			run.Scale = uint16(math.Ceil(scale))
+			v.unread += c.top * skipped / maxValue
+		}
+		if skipped < maxValue {
+			s.runs = append(s.runs, run)
+		}
+	}
+	kernel.Active.Accumulate(s.sums, p.slots, p.values, s.runs)
+}
+
+// sweep clears the sums of a range of slots, and returns the live rows among
+// them whose sum was at least floor, each as sum<<16 | slot.
+func (s *searcher) sweep(p *part, from, to, floor int) []int32 {
+	s.harvest = resized(s.harvest, to-from)
+	found := s.harvest[:kernel.Active.Harvest(s.sums[from:to], from, int16(floor), s.harvest)]
+	if p.dead.rows == 0 {
+		return found
+	}
+	live := found[:0]
+	for _, h := range found {
+		if !p.dead.has(int(uint16(h))) {
+			live = append(live, h)
+		}
+	}
+	return live
+}
+
+func harvested(part int, h int32) candidate {
+	return candidate{part: int32(part), slot: uint16(h), sum: int16(h >> 16)}
+}
+
+// estimate is the score that a sum stands for.
+func (v *visit) estimate(sum int) float64 { return float64(sum) * v.unit }
+
+// upper is the most that a row with this sum can score.
+func (v *visit) upper(sum int) float64 { return v.estimate(sum) + v.unread }
+
+// floor returns the least sum that, with extra added, reaches score. No row has
+// either extreme of an int16.
+func (v *visit) floor(score, extra float64) int {
+	sum := int(max(math.MinInt16, min(math.MaxInt16, math.Ceil((score-extra)/v.unit))))
+	if sum < math.MaxInt16 && v.estimate(sum)+extra < score {
+		return sum + 1
+	}
+	if sum > math.MinInt16 && v.estimate(sum-1)+extra >= score {
+		return sum - 1
+	}
+	return sum
+}

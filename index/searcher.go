@@ -1,0 +1,202 @@
+package index
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/pgsindi/pgsindi/internal/kernel"
+	_ "github.com/pgsindi/pgsindi/simd" // chooses kernel.Active
+)
+
+// A searcher is the working memory of one search. Between searches its
+// accumulator and its dense query are all zero, so one that panics is not reused.
+type searcher struct {
+	snapshot *snapshot
+	best     best
+
+	terms   dictionary // of the query
+	query   []entry    // by number in terms
+	visits  []visit    // by part
+	matches []match    // of all the parts looked up
+
+	// A true score differs from the stored one by at most relative times the sum
+	// of the products' magnitudes, plus absolute.
+	relative, absolute float64
+
+	sums    *kernel.Sums
+	cursors []cursor
+	runs    []kernel.Run
+	harvest []int32
+	batch   []candidate
+	pool    pool
+
+	dense    []float32 // the query, by the terms of one part
+	rows     [reorderBatch]kernel.Row
+	products [reorderBatch]kernel.Products
+}
+
+// A visit is what a search has learned of one part.
+type visit struct {
+	matched  bool
+	from, to int // in matches
+
+	unit   float64 // the score that 1 in the accumulator stands for
+	unread float64 // the most that the postings not read add to a row's score
+}
+
+// A match is a query term that a part has, by its number there.
+type match struct {
+	entry
+	rank int // in searcher.query
+}
+
+// A candidate is a row and its accumulated sum.
+type candidate struct {
+	part int32
+	slot uint16
+	sum  int16
+}
+
+const reorderBatch = 128
+
+var searchers = sync.Pool{New: func() any { return &searcher{sums: new(kernel.Sums)} }}
+
+// begin returns a searcher for q. The caller must release its snapshot.
+func (v *View) begin(q Query) (*searcher, error) {
+	if err := q.check(); err != nil {
+		return nil, err
+	}
+	s := searchers.Get().(*searcher)
+	if err := s.load(q.Vector, v.snapshot.longest); err != nil {
+		return nil, err
+	}
+	if v.released.Load() || !v.snapshot.retain() {
+		return nil, errReleased
+	}
+	s.snapshot = v.snapshot
+	s.best.start(min(q.K, max(1, v.Len())), min(q.Spare, v.Len()))
+	s.visits, s.matches = resized(s.visits, len(s.snapshot.parts)), s.matches[:0]
+	clear(s.visits)
+	s.dense = resized(s.dense, s.snapshot.terms)
+	return s, nil
+}
+
+// load takes in the query, to be multiplied by rows of at most longest entries.
+func (s *searcher) load(v Vector, longest int) error {
+	s.terms.reset()
+	s.query = s.query[:0]
+	var mass float64
+	for i, weight := range v.Weights {
+		if weight == 0 {
+			continue
+		}
+		term := s.terms.intern(v.term(i))
+		if int(term) < len(s.query) {
+			return v.errRepeated(i)
+		}
+		s.query = append(s.query, entry{term, weight})
+		mass += float64(magnitude(weight))
+	}
+	// A float32 sum of n products rounds each of them at most n times. Three more
+	// allow for factors that were rounded to float32 on their way here.
+	roundings := float64(min(len(s.query), longest) + 3)
+	s.relative = 1.01 * (roundingError + roundings*0x1p-24)
+	s.absolute = 1e-37 * (1 + mass)
+	return nil
+}
+
+// finish returns the result among so many rows, and gives up the searcher.
+func (s *searcher) finish(rows int) Result {
+	result := s.best.result(s.snapshot.parts, rows)
+	result.Slack = max(result.Slack, s.absolute)
+	s.snapshot = nil
+	searchers.Put(s)
+	return result
+}
+
+// match returns the query in the terms of a part.
+func (s *searcher) match(part int) []match {
+	v := &s.visits[part]
+	if !v.matched {
+		terms := &s.snapshot.parts[part].terms
+		v.matched, v.from = true, len(s.matches)
+		for rank, e := range s.query {
+			if term, ok := terms.find(s.terms.name(e.term)); ok {
+				s.matches = append(s.matches, match{entry{term, e.weight}, rank})
+			}
+		}
+		v.to = len(s.matches)
+	}
+	return s.matches[v.from:v.to]
+}
+
+func (s *searcher) locate(key name) (candidate, bool) {
+	for i := range s.snapshot.parts {
+		p := &s.snapshot.parts[i]
+		if slot, ok := p.dead.find(&p.table, key); ok {
+			return candidate{part: int32(i), slot: uint16(slot)}, true
+		}
+	}
+	return candidate{}, false
+}
+
+// distinct sorts candidates by where they lie, and drops repeats.
+func distinct(candidates []candidate) []candidate {
+	slices.SortFunc(candidates, func(a, b candidate) int {
+		if a.part != b.part {
+			return cmp.Compare(a.part, b.part)
+		}
+		return int(a.slot) - int(b.slot)
+	})
+	return slices.Compact(candidates)
+}
+
+// reorder scores candidates by their full vectors and offers them to s.best. It
+// is fastest when those of a part lie together.
+func (s *searcher) reorder(candidates []candidate) {
+	for len(candidates) > 0 {
+		part, n := candidates[0].part, 1
+		for n < len(candidates) && candidates[n].part == part {
+			n++
+		}
+		matches := s.match(int(part))
+		for _, m := range matches {
+			s.dense[m.term] = m.weight
+		}
+		for batch := range slices.Chunk(candidates[:n], reorderBatch) {
+			s.score(&s.snapshot.parts[part].table, batch)
+		}
+		for _, m := range matches {
+			s.dense[m.term] = 0
+		}
+		candidates = candidates[n:]
+	}
+}
+
+func (s *searcher) score(t *table, batch []candidate) {
+	rows := s.rows[:len(batch)]
+	for i, c := range batch {
+		rows[i] = t.rows[c.slot]
+	}
+	kernel.Active.Reorder(s.dense, t.words, rows, s.products[:])
+	for i, c := range batch {
+		scale := float64(pow2(int(rows[i].Exp)))
+		positive, negative := s.products[i].Positive*scale, s.products[i].Negative*scale
+		score, slack := positive+negative, (positive-negative)*s.relative+s.absolute
+		row := scored{candidate: c, score: score, lower: score - slack, upper: score + slack}
+		if negative == 0 && row.lower < 0 {
+			row.lower = 0
+		}
+		if positive == 0 && row.upper > 0 {
+			row.upper = 0
+		}
+		if s.best.bar > aboveZero && s.pool.watching {
+			s.pool.observe(s.visits[c.part].estimate(int(c.sum)), score, s.best.bar)
+		}
+		s.best.offer(row)
+	}
+}
+
+var negativeInfinity = math.Inf(-1)

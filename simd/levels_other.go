@@ -1,0 +1,5 @@
+package simd
+
+import "github.com/pgsindi/pgsindi/internal/kernel"
+
+func supported() []kernel.Set { return []kernel.Set{kernel.Portable} }
