@@ -1,0 +1,236 @@
+package pgwire
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// A Call is one execution of a claimed statement. Through it, Answer runs
+// queries in the client's session and transaction. Once a query has failed,
+// all further ones do.
+type Call struct {
+	session   *session
+	statement *Statement
+	simple    bool          // it came as a Query message
+	text      string        // if simple
+	bind      pgproto3.Bind // if not
+	state     sessionState  // before any query of ours
+
+	begun      bool
+	portalOpen bool
+	failed     *exchange
+	broken     error // the connection's failure
+
+	params      []Param
+	formats     []int16 // of each column
+	shape       []byte  // the body of the statement's RowDescription
+	description pgproto3.RowDescription
+}
+
+// A Row holds a value for each column, in text format; nil is NULL.
+type Row [][]byte
+
+// Setting returns the session's value of a setting that Postgres reports, such as client_encoding.
+func (c *Call) Setting(name string) string { return c.session.pipeline.setting(name) }
+
+// Params returns the client's parameters, with the types that Postgres gave
+// them. It is valid after the first Ask.
+func (c *Call) Params() []Param { return slices.Clip(c.params) }
+
+// Ask runs queries in one round trip, and returns the rows of each. The first
+// Ask of a call has Postgres check the client's statement and lock its tables
+// beforehand.
+func (c *Call) Ask(queries ...Query) ([][]Row, error) {
+	b := new(batch)
+	first := !c.begun
+	if first {
+		c.begin(b)
+	}
+	for _, q := range queries {
+		c.session.prepared.bind(b, q, nil, ownName, nil)
+		b.quiet(&pgproto3.Execute{Portal: ownName}, &pgproto3.Close{ObjectType: 'P', Name: ownName})
+	}
+	x, err := c.roundTrip(b)
+	if err == nil && first {
+		err = c.learnShape(x)
+	}
+	if err != nil {
+		return nil, err
+	}
+	answers := make([][]Row, len(queries))
+	for i, output := range x.outputs[len(x.outputs)-len(queries):] {
+		for kind, body := range messages(output) {
+			var row pgproto3.DataRow
+			if kind == msgDataRow && row.Decode(body) == nil {
+				answers[i] = append(answers[i], row.Values)
+			}
+		}
+	}
+	return answers, nil
+}
+
+// Try runs a query that has the columns of the client's statement and one more,
+// which is hidden from the client. It must follow an Ask.
+func (c *Call) Try(q Query) (*Result, error) {
+	if c.shape == nil || len(q.Params) > math.MaxUint16 {
+		return nil, errUnsupported
+	}
+	b := new(batch)
+	c.closePortal(b)
+	portal := c.bind.DestinationPortal
+	c.session.prepared.bind(b, q, c.shape, portal, append(slices.Clip(c.formats), pgproto3.BinaryFormat))
+	x, err := c.roundTrip(b.quiet(&pgproto3.Execute{Portal: portal}))
+	c.portalOpen = c.failed == nil
+	if err != nil {
+		return nil, err
+	}
+	return newResult(x.outputs[0])
+}
+
+func (c *Call) begin(b *batch) {
+	c.begun = true
+	if c.state.transaction == txBlock {
+		b.command("SAVEPOINT " + ownName)
+	}
+	if c.simple {
+		b.add(&pgproto3.Parse{Query: cmp.Or(c.statement.StandIn, c.text)}, request{names: true})
+	}
+	b.quiet(&pgproto3.Describe{ObjectType: 'S', Name: c.bind.PreparedStatement})
+}
+
+func (c *Call) closePortal(b *batch) {
+	if c.portalOpen {
+		b.quiet(&pgproto3.Close{ObjectType: 'P', Name: c.bind.DestinationPortal})
+	}
+}
+
+func (c *Call) roundTrip(b *batch) (*exchange, error) {
+	if c.broken != nil || c.failed != nil {
+		c.session.prepared.entries = nil
+		return nil, errSkipped
+	}
+	x, err := c.session.roundTrip(b, c.state.transaction != txExposed)
+	if err == nil && errors.Is(x.err, errSkipped) {
+		// No error explains it, so the replies are out of step.
+		err = x.err
+	}
+	if err != nil {
+		c.broken = err
+		return nil, err
+	}
+	if x.cause != nil {
+		// Some Parse may have been skipped, or a statement of ours freed behind our back.
+		c.failed, c.session.prepared.entries = x, nil
+	}
+	return x, x.err
+}
+
+// learnShape joins the client's Bind with Postgres's description of the statement.
+func (c *Call) learnShape(x *exchange) error {
+	var types pgproto3.ParameterDescription
+	if types.Decode(x.types) != nil || c.description.Decode(x.description) != nil ||
+		len(types.ParameterOIDs) != len(c.bind.Parameters) {
+		return errUnsupported
+	}
+	paramFormats, ok := spread(c.bind.ParameterFormatCodes, len(c.bind.Parameters))
+	if !ok {
+		return errUnsupported
+	}
+	for i, value := range c.bind.Parameters {
+		c.params = append(c.params, Param{Type: types.ParameterOIDs[i], Binary: paramFormats[i] == pgproto3.BinaryFormat, Value: value})
+	}
+	if c.formats, ok = spread(c.bind.ResultFormatCodes, len(c.description.Fields)); !ok {
+		return errUnsupported
+	}
+	for i, format := range c.formats {
+		c.description.Fields[i].Format = format
+	}
+	c.shape = x.description
+	return nil
+}
+
+// spread returns a format code for each of n values, given none, one or n.
+func spread(codes []int16, n int) ([]int16, bool) {
+	switch len(codes) {
+	case 0:
+		codes = make([]int16, n)
+	case 1:
+		codes = slices.Repeat(codes, n)
+	}
+	return codes, len(codes) == n && !slices.ContainsFunc(codes, func(code int16) bool { return code != 0 && code != 1 })
+}
+
+// run has the call answered. If it was not, the session is as the client left
+// it, and the client's message is to be relayed. An error ends the session.
+func (c *Call) run(ctx context.Context) (answered bool, err error) {
+	s := c.session
+	state, open, err := s.settle()
+	if err != nil || !open {
+		return false, err
+	}
+	if !c.simple {
+		if c.statement, _ = s.pipeline.lookup([]byte(c.bind.PreparedStatement)); c.statement == nil {
+			return false, nil
+		}
+	}
+	c.state = state
+	s.prepared.expire(state)
+
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	s.cancel.Store(&cancel)
+	result, outcome := c.statement.Answer(ctx, c)
+	s.cancel.Store(nil)
+	if c.broken != nil {
+		return false, c.broken
+	}
+	if errors.Is(context.Cause(ctx), errCanceled) {
+		outcome = errCanceled
+	}
+	b := new(batch)
+	answered = c.conclude(b, result, outcome)
+	if answered && c.simple {
+		b.add(&pgproto3.Sync{}, request{})
+	}
+	return answered, s.send(b)
+}
+
+// conclude adds to b what ends the call, and reports whether the client has its answer.
+func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
+	if c.failed != nil {
+		if !c.failed.hidden {
+			return true // with Postgres's error
+		}
+		b.quiet(&pgproto3.Sync{})
+		if c.state.transaction == txBlock {
+			b.command("ROLLBACK TO " + ownName)
+		}
+	}
+	if c.begun && c.state.transaction == txBlock {
+		b.command("RELEASE " + ownName)
+	}
+
+	var raised *Error
+	switch {
+	case errors.As(outcome, &raised):
+		b.raise(raised)
+		return true
+	case outcome != nil || result == nil || c.failed != nil:
+		c.closePortal(b)
+		return false
+	}
+	result.description = encode(nil, &c.description)
+	if c.simple {
+		c.closePortal(b)
+		b.quiet(&pgproto3.Close{ObjectType: 'S'}).reply(result.describe()).reply(result.execute(0))
+	} else {
+		c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
+		b.reply(appendMessage(nil, msgBindComplete, nil))
+	}
+	return true
+}

@@ -1,0 +1,155 @@
+package pgwire
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+const (
+	// maxHeld bounds the replies that are held for one exchange.
+	maxHeld = 64 << 20
+	// ownName names our portal, our savepoint, and the statement that we prepare for one use.
+	ownName = "pgsindi"
+)
+
+// A batch is a run of our own messages.
+type batch struct {
+	bytes    []byte
+	requests []request
+}
+
+func (b *batch) add(message pgproto3.FrontendMessage, r request) *batch {
+	start := len(b.bytes)
+	b.bytes = encode(b.bytes, message)
+	r.kind = b.bytes[start]
+	b.requests = append(b.requests, r)
+	return b
+}
+
+// quiet adds requests whose success the client does not hear of.
+func (b *batch) quiet(messages ...pgproto3.FrontendMessage) *batch {
+	for _, message := range messages {
+		b.add(message, request{instead: func() []byte { return nil }})
+	}
+	return b
+}
+
+// reply has the given messages sent to the client, in their turn.
+func (b *batch) reply(messages []byte) *batch {
+	return b.add(&pgproto3.Close{ObjectType: 'S', Name: ownName}, request{instead: func() []byte { return messages }})
+}
+
+// command adds a statement that takes no parameters and returns no rows.
+func (b *batch) command(sql string) *batch {
+	return b.quiet(
+		&pgproto3.Close{ObjectType: 'S', Name: ownName},
+		&pgproto3.Parse{Name: ownName, Query: sql},
+		&pgproto3.Bind{DestinationPortal: ownName, PreparedStatement: ownName},
+		&pgproto3.Execute{Portal: ownName},
+		&pgproto3.Close{ObjectType: 'P', Name: ownName},
+	)
+}
+
+// raise has Postgres abort the transaction, by way of a syntax error that the client receives as e.
+func (b *batch) raise(e *Error) *batch {
+	b.quiet(&pgproto3.Close{ObjectType: 'S', Name: ownName})
+	return b.add(&pgproto3.Parse{Name: ownName, Query: "pgsindi raises SQLSTATE " + e.Code}, request{failure: e.encode("ERROR")})
+}
+
+// An exchange collects the replies to a batch. The reply pump owns it until done is closed.
+type exchange struct {
+	undoable bool // an error that concerns only our statement is kept from the client
+	done     chan struct{}
+
+	types       []byte   // the body of a ParameterDescription
+	description []byte   // the body of a RowDescription
+	outputs     [][]byte // of each Execute: its DataRow and NoticeResponse messages
+	output      []byte   // of the current one
+	held        int
+	tooLarge    bool
+
+	err    error
+	cause  *pgproto3.ErrorResponse
+	hidden bool
+}
+
+// take consumes the pump's current message.
+func (x *exchange) take(p *pump) error {
+	if x.held += p.size; x.held > maxHeld {
+		x.tooLarge, x.outputs, x.output = true, nil, nil
+		return p.drop()
+	}
+	body, err := p.body()
+	if err != nil {
+		return err
+	}
+	switch p.kind {
+	case msgParameterDescription:
+		x.types = bytes.Clone(body)
+	case msgRowDescription:
+		x.description = bytes.Clone(body)
+	case msgDataRow, msgNotice:
+		x.output = appendMessage(x.output, p.kind, body)
+	case msgBindComplete:
+		x.output = nil
+	case msgCommandComplete:
+		x.outputs, x.output = append(x.outputs, x.output), nil
+	}
+	return p.drop()
+}
+
+func (x *exchange) finish(err error) {
+	switch {
+	case x.cause != nil:
+		x.err = fmt.Errorf("an internal statement failed with SQLSTATE %s", x.cause.Code)
+	case err == nil && x.tooLarge:
+		x.err = ErrTooLarge
+	default:
+		x.err = err
+	}
+	close(x.done)
+}
+
+// send queues a batch behind the messages relayed so far.
+func (s *session) send(b *batch) error {
+	s.pipeline.push(b.requests...)
+	_, err := s.requests.out.Write(b.bytes)
+	return err
+}
+
+// roundTrip sends a batch and waits for its replies. It ends with Flush, since
+// a Sync would commit the client's implicit transaction. The error is that of
+// the connection; the statements' own is in the exchange.
+func (s *session) roundTrip(b *batch, undoable bool) (*exchange, error) {
+	x := &exchange{undoable: undoable, done: make(chan struct{})}
+	for i := range b.requests {
+		b.requests[i].exchange = x
+	}
+	b.requests[len(b.requests)-1].last = true
+	b.bytes = encode(b.bytes, &pgproto3.Flush{})
+	if err := s.send(b); err != nil {
+		return nil, err
+	}
+	if err := s.requests.out.Flush(); err != nil {
+		return nil, err
+	}
+	select {
+	case <-x.done:
+		return x, nil
+	case <-s.serverGone:
+		return nil, errServerGone
+	}
+}
+
+// settle waits for every request in flight, and reports whether Postgres would run another.
+func (s *session) settle() (state sessionState, open bool, err error) {
+	if state, open = s.pipeline.snapshot(); !open {
+		if _, err := s.roundTrip(new(batch).reply(nil), false); err != nil {
+			return state, false, err
+		}
+		state, open = s.pipeline.snapshot()
+	}
+	return state, open && state.transaction != txFailed, nil
+}

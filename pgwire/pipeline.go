@@ -1,0 +1,271 @@
+package pgwire
+
+import (
+	"bytes"
+	"sync"
+)
+
+// A request is a message sent upstream whose reply is still due.
+type request struct {
+	kind byte
+
+	// For Parse, and for Close of a statement: what the name stands for once the request succeeds.
+	names     bool
+	name      string
+	statement *Statement
+
+	// If set, the replies go to it and not to the client.
+	exchange *exchange
+	last     bool // of its exchange
+	// If set, what it returns is sent in place of a successful reply.
+	instead func() []byte
+	// If set, it is sent in place of an error.
+	failure []byte
+}
+
+// endsWithReady reports whether the request is answered up to a ReadyForQuery, also after an error.
+func (r *request) endsWithReady() bool {
+	return r.kind == msgSync || r.kind == msgQuery || r.kind == msgFunctionCall
+}
+
+// expects reports whether a reply can belong to the request, and if it is the last one.
+func (r *request) expects(reply byte) (belongs, final bool) {
+	switch reply {
+	case msgParseComplete:
+		return r.kind == msgParse, true
+	case msgBindComplete:
+		return r.kind == msgBind, true
+	case msgCloseComplete:
+		return r.kind == msgClose, true
+	case msgParameterDescription:
+		return r.kind == msgDescribe, false
+	case msgRowDescription, msgNoData:
+		return r.kind == msgDescribe || r.kind == msgQuery, r.kind == msgDescribe
+	case msgCommandComplete, msgEmptyQuery, msgPortalSuspended:
+		return r.kind == msgExecute || r.kind == msgQuery, r.kind == msgExecute
+	case msgDataRow, msgCopyIn, msgCopyOut, msgCopyBoth, msgCopyData, msgCopyDone:
+		return r.kind == msgExecute || r.kind == msgQuery, false
+	case msgFunctionResult:
+		return r.kind == msgFunctionCall, false
+	case msgReady:
+		return r.endsWithReady(), true
+	}
+	return true, false
+}
+
+// A transaction state says how a failed statement of ours can be undone.
+type transaction int
+
+const (
+	txIdle    transaction = iota // nothing of the client's to lose: end the transaction
+	txBlock                      // inside BEGIN: roll back to a savepoint
+	txExposed                    // amid a pipeline's implicit transaction: it cannot be undone
+	txFailed                     // aborted already
+)
+
+// A pipeline is what the two pumps share: the requests in flight, and the
+// state of the session as of the last reply.
+type pipeline struct {
+	mu       sync.Mutex
+	queue    []request
+	head     int
+	skipping bool // Postgres ignores every request until the next Sync
+
+	statements    map[string]*Statement // the claimed ones that Postgres holds
+	pendingClaims int                   // claimed Parse requests in the queue
+	deallocated   bool                  // SQL has freed some name, which PREPARE may take
+
+	state    sessionState
+	settings map[string]string
+	loggedIn chan struct{} // closed by the first ReadyForQuery
+}
+
+type sessionState struct {
+	loggedIn    bool
+	transaction transaction
+	// Counters that tell the request pump when its portals and its prepared statements are gone.
+	transactionsEnded, deallocations int
+}
+
+func newPipeline() *pipeline {
+	return &pipeline{statements: map[string]*Statement{}, settings: map[string]string{}, loggedIn: make(chan struct{})}
+}
+
+// push notes requests that are about to be sent.
+func (p *pipeline) push(requests ...request) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, r := range requests {
+		if p.skipping && r.kind != msgSync {
+			r.abandon()
+			continue
+		}
+		p.skipping = false
+		if r.statement != nil {
+			p.pendingClaims++
+		}
+		p.queue = append(p.queue, r)
+	}
+}
+
+func (r *request) abandon() {
+	if r.last {
+		r.exchange.finish(errSkipped)
+	}
+}
+
+func (p *pipeline) pop() request {
+	r := p.queue[p.head]
+	p.queue[p.head] = request{}
+	p.head++
+	if 2*p.head >= len(p.queue) {
+		kept := copy(p.queue, p.queue[p.head:])
+		clear(p.queue[kept:])
+		p.queue, p.head = p.queue[:kept], 0
+	}
+	if r.statement != nil {
+		p.pendingClaims--
+	}
+	return r
+}
+
+// match returns the request that a reply other than an error belongs to, and
+// ticks it off if the reply is its last. body is needed only of
+// CommandComplete and ReadyForQuery.
+func (p *pipeline) match(reply byte, body []byte) (r request, final bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.observe(reply, body)
+	for p.head < len(p.queue) {
+		belongs, final := p.queue[p.head].expects(reply)
+		switch {
+		case belongs && final:
+			r = p.pop()
+			p.rename(r)
+			return r, true
+		case belongs:
+			return p.queue[p.head], false
+		}
+		// Postgres ignores a Sync during COPY. If it has passed over
+		// anything else, we no longer know what the names stand for.
+		passed := p.pop()
+		passed.abandon()
+		if !passed.endsWithReady() {
+			clear(p.statements)
+		}
+	}
+	return request{}, false
+}
+
+// fail returns the request that an error belongs to, and those that Postgres now skips.
+func (p *pipeline) fail() (failed request, skipped []request) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.head == len(p.queue) {
+		return request{}, nil
+	}
+	if p.queue[p.head].endsWithReady() {
+		return p.queue[p.head], nil
+	}
+	failed = p.queue[p.head]
+	for p.head < len(p.queue) && p.queue[p.head].kind != msgSync {
+		skipped = append(skipped, p.pop())
+	}
+	p.skipping = p.head == len(p.queue)
+	return failed, skipped
+}
+
+func (p *pipeline) rename(r request) {
+	switch {
+	case r.statement != nil:
+		p.statements[r.name] = r.statement
+	case r.names:
+		delete(p.statements, r.name)
+	}
+}
+
+func (p *pipeline) observe(reply byte, body []byte) {
+	switch reply {
+	case msgBindComplete:
+		if p.state.transaction == txIdle {
+			p.state.transaction = txExposed
+		}
+	case msgCommandComplete:
+		tag, _ := cutString(body)
+		p.observeCommand(tag)
+	case msgReady:
+		if !p.state.loggedIn {
+			p.state.loggedIn = true
+			close(p.loggedIn)
+		}
+		switch {
+		case bytes.Equal(body, []byte{'I'}):
+			p.state.transaction = txIdle
+			p.state.transactionsEnded++
+		case bytes.Equal(body, []byte{'T'}):
+			p.state.transaction = txBlock
+		default:
+			p.state.transaction = txFailed
+		}
+	}
+}
+
+func (p *pipeline) observeCommand(tag []byte) {
+	switch string(tag) {
+	case "BEGIN", "START TRANSACTION":
+		p.state.transaction = txBlock
+	case "COMMIT", "PREPARE TRANSACTION":
+		p.state.transactionsEnded++
+		fallthrough
+	case "ROLLBACK":
+		// AND CHAIN and TO SAVEPOINT have the same tags, and leave a block open.
+		p.state.transaction = txExposed
+	case "DISCARD ALL", "DEALLOCATE ALL":
+		p.forgetNamed()
+		p.state.deallocations++
+	case "DEALLOCATE":
+		p.deallocated = true
+		p.state.deallocations++
+	case "PREPARE":
+		if p.deallocated {
+			p.forgetNamed()
+		}
+	}
+}
+
+func (p *pipeline) forgetNamed() {
+	for name := range p.statements {
+		if name != "" {
+			delete(p.statements, name)
+		}
+	}
+	p.deallocated = false
+}
+
+// snapshot returns the session's state, and whether no request is in flight.
+// Only then is the state the one that the next request will meet.
+func (p *pipeline) snapshot() (state sessionState, settled bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.state, p.head == len(p.queue) && !p.skipping
+}
+
+// lookup returns the claimed statement of a name. If uncertain, a request in
+// flight may yet give the name one.
+func (p *pipeline) lookup(name []byte) (statement *Statement, uncertain bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.statements[string(significant(name))], p.pendingClaims > 0
+}
+
+func (p *pipeline) setting(name string) string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.settings[name]
+}
+
+func (p *pipeline) set(name, value string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.settings[name] = value
+}

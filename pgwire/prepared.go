@@ -1,0 +1,78 @@
+package pgwire
+
+import (
+	"encoding/binary"
+	"slices"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// maxPrepared is how many statements of ours a session keeps prepared.
+const maxPrepared = 32
+
+// A Query is a statement of the caller's. It stays prepared in the session.
+type Query struct {
+	SQL string
+	// Variant tells apart queries of one text that must not share a plan.
+	Variant string
+	Params  []Param
+}
+
+// A Param is the value of a parameter.
+type Param struct {
+	Type   uint32 // OID; 0 lets Postgres choose
+	Binary bool
+	Value  []byte // nil is NULL
+}
+
+// A preparedCache holds our prepared statements, the last used first. Names
+// are reused, and closed before each Parse, so forgetting is always safe.
+type preparedCache struct {
+	entries       []preparedEntry
+	deallocations int
+}
+
+type preparedEntry struct {
+	name, sql, variant string
+}
+
+func (c *preparedCache) expire(state sessionState) {
+	if c.deallocations != state.deallocations {
+		c.entries, c.deallocations = nil, state.deallocations
+	}
+}
+
+// bind adds to b what binds q to a portal. shape is the result's, if it can change under q.
+func (c *preparedCache) bind(b *batch, q Query, shape []byte, portal string, resultFormats []int16) {
+	types := make([]uint32, len(q.Params))
+	bind := &pgproto3.Bind{
+		DestinationPortal: portal, ResultFormatCodes: resultFormats,
+		Parameters: make([][]byte, len(q.Params)), ParameterFormatCodes: make([]int16, len(q.Params)),
+	}
+	variant := append([]byte(q.Variant), shape...)
+	for i, param := range q.Params {
+		types[i], bind.Parameters[i] = param.Type, param.Value
+		if param.Binary {
+			bind.ParameterFormatCodes[i] = pgproto3.BinaryFormat
+		}
+		variant = binary.BigEndian.AppendUint32(variant, param.Type)
+	}
+
+	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.sql == q.SQL && e.variant == string(variant) })
+	if at < 0 {
+		if len(c.entries) < maxPrepared {
+			c.entries = append(c.entries, preparedEntry{name: ownName + "_" + strconv.Itoa(len(c.entries))})
+		}
+		at = len(c.entries) - 1
+		e := &c.entries[at]
+		e.sql, e.variant = q.SQL, string(variant)
+		b.quiet(&pgproto3.Close{ObjectType: 'S', Name: e.name}, &pgproto3.Parse{Name: e.name, Query: q.SQL, ParameterOIDs: types})
+	}
+	used := c.entries[at]
+	copy(c.entries[1:], c.entries[:at])
+	c.entries[0] = used
+
+	bind.PreparedStatement = used.name
+	b.quiet(bind)
+}

@@ -1,0 +1,105 @@
+package pgwire
+
+import (
+	"encoding/binary"
+	"iter"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// A Result holds the rows of a Try until the client fetches them.
+type Result struct {
+	// Rows is the number of rows.
+	Rows int
+	// Hidden is the last row's hidden column in binary format, or nil for NULL.
+	Hidden []byte
+	// Tag, if set, replaces the command tag "SELECT n".
+	Tag string
+
+	description []byte // a RowDescription message
+	unsent      []byte // DataRow and NoticeResponse messages
+}
+
+// messages iterates over a run of whole messages.
+func messages(run []byte) iter.Seq2[byte, []byte] {
+	return func(yield func(kind byte, body []byte) bool) {
+		for len(run) > 0 {
+			end := 1 + int(binary.BigEndian.Uint32(run[1:]))
+			kind, body := run[0], run[headerSize:end]
+			if run = run[end:]; !yield(kind, body) {
+				return
+			}
+		}
+	}
+}
+
+// newResult takes the hidden column off each row of output.
+func newResult(output []byte) (*Result, error) {
+	r := &Result{unsent: make([]byte, 0, len(output))}
+	var row pgproto3.DataRow
+	for kind, body := range messages(output) {
+		if kind != msgDataRow {
+			r.unsent = appendMessage(r.unsent, kind, body)
+			continue
+		}
+		if err := row.Decode(body); err != nil || len(row.Values) == 0 {
+			return nil, errUnsupported
+		}
+		r.Rows++
+		r.Hidden = row.Values[len(row.Values)-1]
+		r.unsent = encode(r.unsent, &pgproto3.DataRow{Values: row.Values[:len(row.Values)-1]})
+	}
+	return r, nil
+}
+
+func (r *Result) describe() []byte { return r.description }
+
+// execute returns the reply to an Execute with the given row limit.
+func (r *Result) execute(limit int) []byte {
+	rows, size := 0, 0
+	for kind, body := range messages(r.unsent) {
+		size += headerSize + len(body)
+		if kind == msgDataRow {
+			rows++
+		}
+		// Postgres suspends a portal at its limit, even on the last row.
+		if limit > 0 && rows == limit {
+			reply := r.unsent[:size:size]
+			r.unsent = r.unsent[size:]
+			return appendMessage(reply, msgPortalSuspended, nil)
+		}
+	}
+	tag := r.Tag
+	if tag == "" {
+		tag = "SELECT " + strconv.Itoa(rows)
+	}
+	reply := r.unsent
+	r.unsent = nil
+	return encode(reply, &pgproto3.CommandComplete{CommandTag: []byte(tag)})
+}
+
+// portals holds the results that the client's portals stand for. Each has a
+// real portal of the same name upstream, which has run to its end.
+type portals struct {
+	held              map[string]*Result
+	transactionsEnded int
+}
+
+func (p *portals) hold(state sessionState, name string, r *Result) {
+	p.expire(state)
+	if p.held == nil {
+		p.held = map[string]*Result{}
+	}
+	p.held[significant(name)] = r
+}
+
+func (p *portals) forget(name []byte) { delete(p.held, string(significant(name))) }
+
+// expire drops the portals of transactions that have ended.
+func (p *portals) expire(state sessionState) {
+	if p.transactionsEnded != state.transactionsEnded {
+		clear(p.held)
+		p.transactionsEnded = state.transactionsEnded
+	}
+}

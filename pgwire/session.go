@@ -1,0 +1,255 @@
+package pgwire
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// A session is one client and its connection to Postgres.
+type session struct {
+	relay          *Relay
+	database       string
+	client, server net.Conn
+	pipeline       *pipeline
+	serverGone     chan struct{}
+	cancel         atomic.Pointer[context.CancelCauseFunc] // of the call in progress
+
+	// Owned by the reply pump.
+	replies   *pump
+	cancelKey string
+
+	// Owned by the request pump.
+	requests *pump
+	prepared preparedCache
+	portals  portals
+	// A COPY's data has ended, and then a Sync was sent.
+	copyEnded, copySynced bool
+}
+
+func newSession(relay *Relay, database string, client, server net.Conn) *session {
+	s := &session{
+		relay: relay, database: database, client: client, server: server,
+		pipeline: newPipeline(), serverGone: make(chan struct{}),
+		requests: newPump(client, server), replies: newPump(server, client),
+	}
+	// Like a Sync, the startup packet is answered by ReadyForQuery.
+	s.pipeline.push(request{kind: msgSync})
+	return s
+}
+
+func (s *session) run(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer close(s.serverGone)
+		defer cancel()
+		s.relay.guard(s.client, s.pumpReplies)
+	}()
+	err := s.pumpRequests(ctx)
+
+	// A client that has only stopped sending still gets its replies.
+	half, ok := s.server.(interface{ CloseWrite() error })
+	if ok && errors.Is(err, io.EOF) && half.CloseWrite() == nil {
+		<-s.serverGone
+	}
+	return err
+}
+
+func (s *session) cancelCall() {
+	if cancel := s.cancel.Load(); cancel != nil {
+		(*cancel)(errCanceled)
+	}
+}
+
+// pumpRequests copies the client's messages upstream until either side closes.
+func (s *session) pumpRequests(ctx context.Context) error {
+	for {
+		if err := s.requests.next(); err != nil {
+			return err
+		}
+		if err := s.resynchronize(); err != nil {
+			return err
+		}
+		if err := s.passRequest(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// resynchronize follows a COPY with a request of our own. Postgres may or may
+// not have ignored a Sync sent before the data, and this reply settles it.
+func (s *session) resynchronize() error {
+	switch s.requests.kind {
+	case msgCopyDone, msgCopyFail:
+		s.copyEnded, s.copySynced = true, false
+	case msgSync:
+		s.copySynced = s.copyEnded
+	case msgParse, msgBind, msgDescribe, msgExecute, msgClose, msgQuery, msgFunctionCall:
+		due := s.copySynced
+		s.copyEnded, s.copySynced = false, false
+		if due {
+			return s.send(new(batch).reply(nil))
+		}
+	}
+	return nil
+}
+
+func (s *session) passRequest(ctx context.Context) error {
+	switch s.requests.kind {
+	case msgQuery:
+		return s.passQuery(ctx)
+	case msgParse:
+		return s.passParse()
+	case msgBind:
+		return s.passBind(ctx)
+	case msgDescribe, msgExecute:
+		return s.passPortalRequest()
+	case msgClose:
+		return s.passClose()
+	case msgSync, msgFunctionCall:
+		return s.forward(request{})
+	}
+	return s.requests.forward()
+}
+
+// forward relays the current message as the request r.
+func (s *session) forward(r request) error {
+	r.kind = s.requests.kind
+	s.pipeline.push(r)
+	return s.requests.forward()
+}
+
+// inspect returns the current message's body, or only its beginning if it is not for Claim to see.
+func (s *session) inspect() (body []byte, whole bool, err error) {
+	state, _ := s.pipeline.snapshot()
+	if !state.loggedIn {
+		// A client may send statements ahead of its login's outcome.
+		if err := s.requests.out.Flush(); err != nil {
+			return nil, false, err
+		}
+		select {
+		case <-s.pipeline.loggedIn:
+		case <-s.serverGone:
+			return nil, false, errServerGone
+		}
+	}
+	if s.database == "" || s.requests.size > maxInspected {
+		body, err = s.requests.prefix()
+		return body, false, err
+	}
+	body, err = s.requests.body()
+	return body, true, err
+}
+
+func (s *session) passQuery(ctx context.Context) error {
+	body, whole, err := s.inspect()
+	if err != nil {
+		return err
+	}
+	s.portals.forget(nil)
+	if sql, _ := cutString(body); whole && len(sql) == len(body)-1 {
+		if statement := s.relay.Claim(s.database, sql); statement != nil {
+			call := &Call{session: s, statement: statement, simple: true, text: string(sql)}
+			if answered, err := call.run(ctx); answered || err != nil {
+				return errors.Join(err, s.requests.drop())
+			}
+		}
+	}
+	return s.forward(request{names: true})
+}
+
+func (s *session) passParse() error {
+	body, whole, err := s.inspect()
+	if err != nil {
+		return err
+	}
+	name, rest := cutString(body)
+	sql, types := cutString(rest)
+	r := request{kind: msgParse, names: true, name: string(significant(name))}
+	if whole {
+		r.statement = s.relay.Claim(s.database, sql)
+	}
+	if r.statement == nil || r.statement.StandIn == "" {
+		return s.forward(r)
+	}
+	s.pipeline.push(r)
+	standIn := append([]byte(r.name+"\x00"+r.statement.StandIn+"\x00"), types...)
+	return s.requests.replace(appendMessage(nil, msgParse, standIn))
+}
+
+func (s *session) passBind(ctx context.Context) error {
+	prefix, err := s.requests.prefix()
+	if err != nil {
+		return err
+	}
+	portal, rest := cutString(prefix)
+	name, rest := cutString(rest)
+	s.portals.forget(portal)
+	statement, uncertain := s.pipeline.lookup(name)
+	if statement == nil && !uncertain || len(rest) == 0 || s.requests.size > maxInspected {
+		return s.forward(request{})
+	}
+
+	body, err := s.requests.body()
+	if err != nil {
+		return err
+	}
+	call := &Call{session: s}
+	if call.bind.Decode(body) != nil {
+		return s.forward(request{})
+	}
+	if answered, err := call.run(ctx); answered || err != nil {
+		return errors.Join(err, s.requests.drop())
+	}
+	return s.forward(request{})
+}
+
+// passPortalRequest serves a Describe or Execute from a result that we hold, if there is one.
+func (s *session) passPortalRequest() error {
+	if len(s.portals.held) == 0 {
+		return s.forward(request{})
+	}
+	body, err := s.requests.prefix()
+	if err != nil {
+		return err
+	}
+	state, _ := s.pipeline.snapshot()
+	s.portals.expire(state)
+
+	var describe pgproto3.Describe
+	var execute pgproto3.Execute
+	var name string
+	var instead func(*Result) []byte
+	switch {
+	case s.requests.kind == msgDescribe && describe.Decode(body) == nil && describe.ObjectType == 'P':
+		name, instead = describe.Name, (*Result).describe
+	case s.requests.kind == msgExecute && execute.Decode(body) == nil:
+		name, instead = execute.Portal, func(r *Result) []byte { return r.execute(int(int32(execute.MaxRows))) }
+	}
+	result := s.portals.held[significant(name)]
+	if instead == nil || result == nil {
+		return s.forward(request{})
+	}
+	// Describing the real portal fails exactly when the client's request should.
+	b := new(batch).add(&pgproto3.Describe{ObjectType: 'P', Name: name},
+		request{instead: func() []byte { return instead(result) }})
+	return errors.Join(s.send(b), s.requests.drop())
+}
+
+func (s *session) passClose() error {
+	body, err := s.requests.prefix()
+	if err != nil || len(body) == 0 {
+		return errors.Join(err, s.forward(request{}))
+	}
+	name, _ := cutString(body[1:])
+	if body[0] == 'P' {
+		s.portals.forget(name)
+		return s.forward(request{})
+	}
+	return s.forward(request{names: true, name: string(significant(name))})
+}
