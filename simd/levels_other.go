@@ -1,3 +1,5 @@
+//go:build !amd64 || purego
+
 package simd
 
 import "github.com/pgsindi/pgsindi/internal/kernel"

@@ -18,6 +18,8 @@ import (
 	"github.com/pgsindi/pgsindi/internal/kernel"
 )
 
+//go:generate go run -C gen . -out ../kernels_amd64.s
+
 const variable = "PGSINDI_KERNEL"
 
 var errChoice error

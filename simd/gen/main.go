@@ -1,0 +1,96 @@
+// Command gen writes the amd64 assembly of package simd. It is a module of its
+// own, so that users of the index do not depend on avo. The contracts of the
+// kernels, and the layouts of their arguments, are in internal/kernel.
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	. "github.com/mmcloughlin/avo/reg"
+)
+
+func main() {
+	ConstraintExpr("!purego")
+	for _, l := range []level{avx512, avx2} {
+		accumulate(l)
+		harvest(l)
+		reorder(l)
+	}
+	Generate()
+}
+
+// A level is an instruction set, by the suffix of its functions.
+type level string
+
+const (
+	avx512 level = "AVX512"
+	avx2   level = "AVX2"
+)
+
+const cacheLine = 64
+
+// vector allocates a register of the level's full width.
+func (l level) vector() VecVirtual {
+	if l == avx512 {
+		return ZMM()
+	}
+	return YMM()
+}
+
+// bytes is the width of a vector.
+func (l level) bytes() int {
+	if l == avx512 {
+		return 64
+	}
+	return 32
+}
+
+func (l level) zero() VecVirtual {
+	v := l.vector()
+	if l == avx512 {
+		VPXORD(v, v, v)
+	} else {
+		VPXOR(v, v, v)
+	}
+	return v
+}
+
+// broadcast fills a vector with a 32-bit constant.
+func (l level) broadcast(value uint32) VecVirtual {
+	r, v := GP32(), l.vector()
+	MOVL(U32(value), r)
+	VMOVD(r, v.AsX())
+	VPBROADCASTD(v.AsX(), v)
+	return v
+}
+
+// lowBits sets k to its n low bits, or to all if n is more than it has.
+func lowBits(n GPVirtual, most int, k OpmaskVirtual) {
+	count, bits := GP64(), GP64()
+	MOVQ(U32(most), count)
+	CMPQ(n, count)
+	CMOVQLT(n, count)
+	MOVQ(I32(-1), bits)
+	BZHIQ(count, bits, bits)
+	KMOVQ(bits, k)
+}
+
+func base(param string) GPVirtual {
+	r := GP64()
+	Load(Param(param).Base(), r)
+	return r
+}
+
+func length(param string) GPVirtual {
+	r := GP64()
+	Load(Param(param).Len(), r)
+	return r
+}
+
+// end returns the address past a slice whose elements have the given size.
+func end(param string, start Register, size int) GPVirtual {
+	r := length(param)
+	IMUL3Q(U32(size), r, r)
+	ADDQ(start, r)
+	return r
+}
