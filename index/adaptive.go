@@ -14,12 +14,10 @@ type effort struct {
 	misses float64
 }
 
-var exactEffort = effort{skip: 0.3}
-
-var tuneSkip, tuneNear, tuneMin, tunePool, tuneGrow = 0.7, 0.7, 64.0, 1024.0, 1.0
+var exactEffort = effort{skip: 0.4}
 
 func effortFor(recall float64) effort {
-	return effort{skip: tuneSkip, misses: 1 - recall}
+	return effort{skip: min(0.7, 0.4+50*(1-recall)), misses: 1 - recall}
 }
 
 // firstSweep is how many slots are harvested before the bar is first raised.
@@ -37,11 +35,10 @@ func (s *searcher) searchAdaptive(e effort) bool {
 			s.best.leave(ceiling)
 			continue
 		}
-		var cutoff float64
 		if s.best.positive() {
-			cutoff = s.cutoff(e.skip*s.best.bar - v.unread)
+			s.prune(i, e.skip)
 		}
-		s.accumulate(i, cutoff)
+		s.accumulate(i)
 		for from := 0; from < len(p.rows); {
 			to := min(len(p.rows), from+max(firstSweep, swept))
 			floor := v.floor(s.best.bar, s.pool.reach*v.unread)

@@ -26,6 +26,8 @@ type best struct {
 
 const aboveZero = math.SmallestNonzeroFloat64
 
+var negativeInfinity = math.Inf(-1)
+
 func (b *best) start(k, spare int) {
 	b.k, b.spare = k, spare
 	b.restart()

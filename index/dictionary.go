@@ -112,12 +112,6 @@ func (d *dictionary) add(n name) uint32 {
 func (d *dictionary) grow() {
 	old := d.slots
 	size := max(4, 2*len(old))
-	if len(old) == 0 && cap(old) >= size {
-		size = min(cap(old), 256)
-		d.slots = old[:size]
-		clear(d.slots)
-		return
-	}
 	d.slots = make([]uint64, size)
 	for _, slot := range old {
 		if slot == 0 {
@@ -131,8 +125,14 @@ func (d *dictionary) grow() {
 	}
 }
 
+// reusedSlots bounds the time that reset takes, and the room that a small
+// dictionary wastes after a large one.
+const reusedSlots = 512
+
 func (d *dictionary) reset() {
-	*d = dictionary{slots: d.slots[:0], codes: d.codes[:0], ends: d.ends[:0], text: d.text[:0]}
+	slots := d.slots[:min(len(d.slots), reusedSlots)]
+	clear(slots)
+	*d = dictionary{slots: slots, codes: d.codes[:0], ends: d.ends[:0], text: d.text[:0]}
 }
 
 func (d *dictionary) footprint() int {

@@ -5,6 +5,9 @@ import (
 	"slices"
 )
 
+// fixedSweep is how many slots searchFixed harvests before it raises its floor.
+const fixedSweep = 2048
+
 // searchFixed is the paper's algorithm 4: it accumulates the heaviest beta of
 // the query, and reorders the best gamma rows. It reports whether that gave k
 // positive scores; zeros and negative scores take an exact search.
@@ -25,7 +28,7 @@ func (s *searcher) searchFixed() bool {
 		if s.open(i, terms) < least {
 			continue
 		}
-		s.accumulate(i, 0)
+		s.accumulate(i)
 		for from := 0; from < len(p.rows); from += fixedSweep {
 			for _, h := range s.sweep(p, from, min(from+fixedSweep, len(p.rows)), s.visits[i].floor(least, 0)) {
 				kept = append(kept, harvested(i, h))
@@ -40,6 +43,3 @@ func (s *searcher) searchFixed() bool {
 	s.batch = kept
 	return s.best.positive()
 }
-
-// fixedSweep is how many slots searchFixed harvests before it raises its floor.
-const fixedSweep = 2048

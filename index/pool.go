@@ -2,8 +2,18 @@ package index
 
 import "math"
 
-// grades is how finely the pool is sorted.
-const grades = 128
+const (
+	// grades is how finely the pool is sorted.
+	grades = 128
+	// A round of settle reorders at least minRound candidates, and k more.
+	minRound = 96
+	// A candidate comes near the bar if it gets nearShare of the help it needs.
+	nearShare = 0.7
+	// An approximate search turns candidates away once it has better ones for
+	// poolRounds of the smallest rounds. An exact one settles early instead.
+	poolRounds      = 16
+	exactPoolRounds = 256
+)
 
 // A pool holds the candidates that reach the bar only with help from postings
 // that were not read. A candidate's need is the share of the greatest possible
@@ -17,15 +27,14 @@ type pool struct {
 	// reach is the greatest need admitted: 1, until candidates are turned away.
 	reach float64
 
-	watching bool
-	near     int
+	near int // candidates of this round that came near the bar
 }
 
 func (p *pool) start(e effort, k int) {
 	p.effort, p.candidates, p.reach = e, p.candidates[:0], 1
-	p.limit = int(tunePool) + 32*k
+	p.limit = poolRounds * (minRound + k)
 	if p.exact() {
-		p.limit *= 16
+		p.limit = exactPoolRounds * (minRound + k)
 	}
 }
 
@@ -33,7 +42,7 @@ func (p *pool) exact() bool { return p.misses == 0 }
 
 // observe counts a reordered candidate that got much of the help it needed.
 func (p *pool) observe(estimate, score, bar float64) {
-	if score-estimate >= tuneNear*(bar-estimate) {
+	if score-estimate >= nearShare*(bar-estimate) {
 		p.near++
 	}
 }
@@ -66,6 +75,7 @@ func (s *searcher) postpone(part int, harvest []int32) {
 			break
 		}
 	}
+	p.limit = max(p.limit, len(p.candidates)) // a grade is never split
 }
 
 // grade sorts the pool by need, and returns where each grade ends. It drops the
@@ -110,12 +120,10 @@ func (s *searcher) settle() bool {
 	ends := s.grade()
 	candidates := p.candidates
 	p.candidates = candidates[:0]
-	p.watching = !p.exact()
-	defer func() { p.watching = false }()
 
 	done := 0
 	for _, end := range ends {
-		full := end-done >= max(int(tuneMin)+s.best.k, int(tuneGrow*float64(done)))
+		full := end-done >= max(minRound+s.best.k, done)
 		if !full && end < len(candidates) || end == done {
 			continue
 		}
@@ -129,7 +137,7 @@ func (s *searcher) settle() bool {
 		}
 		p.near = 0
 		s.reorder(distinct(s.batch))
-		if p.watching && full && done > 0 && float64(p.near) <= p.misses*float64(s.best.k) {
+		if !p.exact() && full && done > 0 && float64(p.near) <= p.misses*float64(s.best.k) {
 			return true
 		}
 		done = end

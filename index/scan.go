@@ -6,10 +6,6 @@ import (
 	"github.com/pgsindi/pgsindi/internal/kernel"
 )
 
-// shortList is the length up to which a list is read whole, since reaching it
-// costs more than reading it.
-const shortList = 32
-
 // A cursor is a list of the part being scanned, as one query term sees it.
 type cursor struct {
 	start, end uint32
@@ -17,9 +13,10 @@ type cursor struct {
 	// up if the products are positive, and down if they oppose the score.
 	top     float64
 	opposed bool
-}
 
-func (c *cursor) short() bool { return c.end-c.start <= shortList }
+	density float64 // the log of postings per unit of score at the light end, over decay
+	skip    float64 // postings up to this share of top are not read
+}
 
 // open prepares to scan a part with the first terms of the query. It sets the
 // part's visit, and returns the most that a row there can score.
@@ -35,12 +32,12 @@ func (s *searcher) open(part, terms int) (ceiling float64) {
 		weight, same := float64(magnitude(m.weight)), m.list()
 		if l, end := p.lists[same], p.lists[same+1].start; l.start < end {
 			top := weight*float64(l.top)*(1+s.relative) + margin
-			s.cursors = append(s.cursors, cursor{l.start, end, top, false})
+			s.cursors = append(s.cursors, cursor{start: l.start, end: end, top: top})
 			gain, greatest = gain+top, max(greatest, top)
 		}
 		if l, end := p.lists[same^1], p.lists[same^1+1].start; l.start < end {
 			if top := weight*float64(l.top)*(1-s.relative) - margin; top > 0 {
-				s.cursors = append(s.cursors, cursor{l.start, end, top, true})
+				s.cursors = append(s.cursors, cursor{start: l.start, end: end, top: top, opposed: true})
 				loss, greatest = loss+top, max(greatest, top)
 			}
 		}
@@ -55,43 +52,14 @@ func (s *searcher) open(part, terms int) (ceiling float64) {
 	return gain + v.unread
 }
 
-// cutoff returns the greatest product that can be skipped in every list while
-// the skipped ones add at most allowance to any row.
-func (s *searcher) cutoff(allowance float64) float64 {
-	if allowance <= 0 {
-		return 0
-	}
-	var level float64
-	for range 4 {
-		left, above := allowance, 0
-		for i := range s.cursors {
-			switch c := &s.cursors[i]; {
-			case c.opposed || c.short():
-			case c.top <= level:
-				left -= c.top
-			default:
-				above++
-			}
-		}
-		if above == 0 {
-			break
-		}
-		level = left / float64(above)
-	}
-	return level
-}
-
-// accumulate adds to s.sums the postings of the open part whose products may
-// exceed cutoff, and notes in its visit what the others may add.
-func (s *searcher) accumulate(part int, cutoff float64) {
+// accumulate adds to s.sums the postings of the open part that are not skipped,
+// and notes in its visit what the others may add.
+func (s *searcher) accumulate(part int) {
 	p, v := &s.snapshot.parts[part], &s.visits[part]
 	s.runs = s.runs[:0]
 	for i := range s.cursors {
 		c := &s.cursors[i]
-		skipped := 0.0 // the greatest value not read
-		if !c.short() {
-			skipped = math.Floor(min(1, cutoff/c.top) * maxValue)
-		}
+		skipped := math.Floor(c.skip * maxValue) // the greatest value not read
 		run := kernel.Run{Start: c.start, End: c.end, Least: uint16(skipped) + 1}
 		scale := c.top / v.unit * 256 / maxValue
 		if c.opposed {

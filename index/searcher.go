@@ -2,7 +2,6 @@ package index
 
 import (
 	"cmp"
-	"math"
 	"slices"
 	"sync"
 
@@ -192,11 +191,7 @@ func (s *searcher) score(t *table, batch []candidate) {
 		if positive == 0 && row.upper > 0 {
 			row.upper = 0
 		}
-		if s.best.bar > aboveZero && s.pool.watching {
-			s.pool.observe(s.visits[c.part].estimate(int(c.sum)), score, s.best.bar)
-		}
+		s.pool.observe(s.visits[c.part].estimate(int(c.sum)), score, s.best.bar)
 		s.best.offer(row)
 	}
 }
-
-var negativeInfinity = math.Inf(-1)

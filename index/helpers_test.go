@@ -1,0 +1,89 @@
+package index
+
+import (
+	"strconv"
+	"testing"
+)
+
+func repeat[T any](n int, next func() T) []T {
+	s := make([]T, n)
+	for i := range s {
+		s[i] = next()
+	}
+	return s
+}
+
+func keyOf(n int) []byte { return strconv.AppendInt(nil, int64(n), 10) }
+
+func put(tb testing.TB, x *Index, n int, v Vector) {
+	tb.Helper()
+	if err := x.Put(keyOf(n), v); err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// load returns an index of rows, keyed by position, that closes with the test.
+func load(tb testing.TB, options Options, rows []Vector) *Index {
+	tb.Helper()
+	x, err := New(options)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(x.Close)
+	for i, v := range rows {
+		put(tb, x, i, v)
+	}
+	x.Commit()
+	return x
+}
+
+func modelOf(rows []Vector) model {
+	m := model{}
+	for i, v := range rows {
+		m[string(keyOf(i))] = v
+	}
+	return m
+}
+
+// viewOf returns a view that is released with the test.
+func viewOf(tb testing.TB, x *Index) *View {
+	tb.Helper()
+	view := x.View()
+	tb.Cleanup(view.Release)
+	return view
+}
+
+func search(tb testing.TB, view *View, q Query) Result {
+	tb.Helper()
+	result, err := view.Search(q)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return result
+}
+
+// measureRecall returns the mean share of hits that score as well as the k-th
+// of an exact search.
+func measureRecall(tb testing.TB, view *View, queries []Vector, k int, recall float64) float64 {
+	tb.Helper()
+	found := 0
+	for _, v := range queries {
+		kth := search(tb, view, Query{Vector: v, K: k, Recall: 1}).Hits[k-1].Score
+		for _, hit := range search(tb, view, Query{Vector: v, K: k, Recall: recall}).Hits {
+			if hit.Score >= kth {
+				found++
+			}
+		}
+	}
+	return float64(found) / float64(k*len(queries))
+}
+
+// checkSearch holds a search against brute force.
+func checkSearch(tb testing.TB, view *View, rows model, q Query) Result {
+	tb.Helper()
+	result := search(tb, view, q)
+	if err := rows.verify(q, result); err != nil {
+		tb.Fatalf("k %d, spare %d, recall %v: %v", q.K, q.Spare, q.Recall, err)
+	}
+	return result
+}

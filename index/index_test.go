@@ -1,0 +1,179 @@
+package index
+
+import (
+	"math"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func one(id uint32, weight float32) Vector {
+	return Vector{IDs: []uint32{id}, Weights: []float32{weight}}
+}
+
+func keysOf(r Result) string {
+	var keys []string
+	for _, hit := range r.Hits {
+		keys = append(keys, string(hit.Key))
+	}
+	return strings.Join(keys, " ")
+}
+
+func wantError(t *testing.T, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Errorf("got error %v, want one with %q", err, text)
+	}
+}
+
+func TestBadOptions(t *testing.T) {
+	for text, cases := range map[string][]Options{
+		"alpha":  {{Alpha: -1}, {Alpha: 1.1}, {Alpha: math.NaN()}},
+		"beta":   {{Beta: -1}, {Beta: 1.1}, {Beta: math.NaN()}},
+		"gamma":  {{Gamma: -1}, {Gamma: 1_000_001}},
+		"window": {{Window: -1}, {Window: 63}, {Window: 65537}},
+	} {
+		for _, options := range cases {
+			_, err := New(options)
+			wantError(t, err, text)
+		}
+	}
+}
+
+func TestBadInputChangesNothing(t *testing.T) {
+	rows := []Vector{one(1, 1)}
+	x := load(t, Options{}, rows)
+	view := viewOf(t, x)
+	for text, v := range map[string]Vector{
+		"NaN":             one(1, float32(math.NaN())),
+		"-Inf":            one(1, float32(math.Inf(-1))),
+		"1e+15":           one(1, 2*MaxWeight),
+		"limit is 16000":  {IDs: make([]uint32, MaxEntries+1), Weights: make([]float32, MaxEntries+1)},
+		"but 0 weights":   {IDs: []uint32{1}},
+		"ids and tokens":  {IDs: []uint32{1}, Tokens: []string{"a"}, Weights: []float32{1, 1}},
+		"id 7 twice":      {IDs: []uint32{7, 8, 7}, Weights: []float32{1, 1, 1}},
+		`token "a" twice`: {Tokens: []string{"a", "a"}, Weights: []float32{1, 1}},
+	} {
+		wantError(t, x.Put(keyOf(0), v), text)
+		_, err := view.Search(Query{Vector: v, K: 1})
+		wantError(t, err, text)
+		_, _, err = view.Rank(Query{Vector: v, K: 1}, nil)
+		wantError(t, err, text)
+	}
+	for text, q := range map[string]Query{"k is": {}, "spare": {K: 1, Spare: -1}, "recall": {K: 1, Recall: 2}} {
+		_, err := view.Search(q)
+		wantError(t, err, text)
+	}
+	rows = append(rows, one(7, 2))
+	put(t, x, 1, rows[1])
+	x.Commit()
+	checkSearch(t, viewOf(t, x), modelOf(rows), Query{Vector: one(7, 1), K: 5, Recall: 1})
+}
+
+func TestZerosLieBetweenTheSigns(t *testing.T) {
+	view := viewOf(t, load(t, Options{}, []Vector{one(1, -2), {}, one(1, 1e-30), one(1, -1e-30), one(2, 5), one(1, 3)}))
+	for k, want := range map[int]string{2: "5 2", 3: "5 2 z", 4: "5 2 z z", 5: "5 2 z z 3", 9: "5 2 z z 3 0"} {
+		result := search(t, view, Query{Vector: one(1, 1e-3), K: k, Spare: 10})
+		if got := strings.NewReplacer("1", "z", "4", "z").Replace(keysOf(result)); got != want {
+			t.Errorf("k %d: got %q, want %q", k, got, want)
+		}
+		if (k == 3 || k == 4) && result.Rest != 0 {
+			t.Errorf("k %d: rest is %v, not 0", k, result.Rest)
+		}
+	}
+	if r := search(t, view, Query{K: 3, Spare: 10}); len(r.Hits) != 3 || r.Rest != 0 {
+		t.Errorf("an empty query gives %+v", r)
+	}
+}
+
+func TestPutCopies(t *testing.T) {
+	x := load(t, Options{}, nil)
+	key, token, weights := []byte("key"), []byte("cat"), []float32{2}
+	if err := x.Put(key, Vector{Tokens: []string{alias(token)}, Weights: weights}); err != nil {
+		t.Fatal(err)
+	}
+	clear(key)
+	clear(token)
+	clear(weights)
+	x.Commit()
+	r := search(t, viewOf(t, x), Query{Vector: Vector{Tokens: []string{"cat"}, Weights: []float32{3}}, K: 1})
+	if keysOf(r) != "key" || r.Hits[0].Score != 6 {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestViewOutlivesIndex(t *testing.T) {
+	rows, queries := corpora["uniform"].draw(5000, 1)
+	x := load(t, Options{}, rows)
+	view, twin := x.View(), x.View()
+	x.Close()
+	x.Close()
+	twin.Release()
+	twin.Release()
+	checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 10, Recall: 1})
+	view.Release()
+
+	_, err := view.Search(Query{K: 1})
+	wantError(t, err, "released")
+	wantError(t, x.Put(nil, Vector{}), "closed")
+	if after := viewOf(t, x); after.Len() != 0 || after.Bytes() != 0 {
+		t.Errorf("a closed index has %d rows in %d bytes", after.Len(), after.Bytes())
+	}
+}
+
+func TestLongestVectors(t *testing.T) {
+	for _, kind := range []string{"ones", "signed", "wild"} {
+		for _, terms := range []int{MaxEntries, 100_000} {
+			r := newRand(1)
+			long := func() Vector {
+				ids := r.Perm(terms)
+				return sparse(MaxEntries, func() (id int, _ float64) {
+					id, ids = ids[0], ids[1:]
+					return id * 10_000, weightKinds[kind](r)
+				})
+			}
+			rows := repeat(12, long)
+			rows = append(rows, repeat(200, source{r, 100_000, 20, false, weightKinds[kind]}.vector)...)
+			view := viewOf(t, load(t, Options{Window: 64}, rows))
+			for _, v := range []Vector{long(), rows[3], rows[20]} {
+				checkSearch(t, view, modelOf(rows), Query{Vector: v, K: 5, Spare: 20, Recall: 1})
+			}
+		}
+	}
+}
+
+func TestFullWindowsAndHeavyTies(t *testing.T) {
+	rows := make([]Vector, 110_000)
+	for i := range rows {
+		rows[i] = Vector{IDs: []uint32{math.MaxUint32, uint32(i)}, Weights: []float32{1, 0.5}}
+	}
+	view, m := viewOf(t, load(t, Options{}, rows)), modelOf(rows)
+	for _, q := range []Query{
+		{Vector: rows[65535], K: 10, Spare: 5},
+		{Vector: rows[65536], K: 100_000, Spare: 20_000, Recall: 1},
+		{Vector: one(math.MaxUint32, -1), K: 1, Recall: 1},
+		{Vector: one(109_999, 1), K: 100_000},
+	} {
+		checkSearch(t, view, m, q)
+	}
+}
+
+// Pruning starts only on lists of some length, which the histories seldom reach.
+func TestPrunedSearchOfEveryWeightKind(t *testing.T) {
+	for name, weight := range weightKinds {
+		t.Run(name, func(t *testing.T) {
+			s := source{Rand: newRand(1), terms: 40, entries: 16, weight: weight}
+			rows := repeat(6000, s.vector)
+			x, m := load(t, Options{Window: 1024}, rows), modelOf(rows)
+			for i := range 500 {
+				x.Delete(keyOf(11 * i))
+				delete(m, string(keyOf(11*i)))
+			}
+			x.Commit()
+			view := viewOf(t, x)
+			for i, v := range slices.Concat(rows[:6], repeat(6, s.vector)) {
+				checkSearch(t, view, m, Query{Vector: v, K: 1 + 3*i, Spare: 30, Recall: float64(i % 2)})
+			}
+		})
+	}
+}
