@@ -35,9 +35,6 @@ type Call struct {
 // A Row holds a value for each column, in text format; nil is NULL.
 type Row [][]byte
 
-// Setting returns the session's value of a setting that Postgres reports, such as client_encoding.
-func (c *Call) Setting(name string) string { return c.session.pipeline.setting(name) }
-
 // Params returns the client's parameters, with the types that Postgres gave
 // them. It is valid after the first Ask.
 func (c *Call) Params() []Param { return slices.Clip(c.params) }

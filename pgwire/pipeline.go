@@ -2,6 +2,7 @@ package pgwire
 
 import (
 	"bytes"
+	"maps"
 	"sync"
 )
 
@@ -76,7 +77,6 @@ type pipeline struct {
 	deallocated   bool                  // SQL has freed some name, which PREPARE may take
 
 	state    sessionState
-	settings map[string]string
 	loggedIn chan struct{} // closed by the first ReadyForQuery
 }
 
@@ -88,7 +88,7 @@ type sessionState struct {
 }
 
 func newPipeline() *pipeline {
-	return &pipeline{statements: map[string]*Statement{}, settings: map[string]string{}, loggedIn: make(chan struct{})}
+	return &pipeline{statements: map[string]*Statement{}, loggedIn: make(chan struct{})}
 }
 
 // push notes requests that are about to be sent.
@@ -234,11 +234,7 @@ func (p *pipeline) observeCommand(tag []byte) {
 }
 
 func (p *pipeline) forgetNamed() {
-	for name := range p.statements {
-		if name != "" {
-			delete(p.statements, name)
-		}
-	}
+	maps.DeleteFunc(p.statements, func(name string, _ *Statement) bool { return name != "" })
 	p.deallocated = false
 }
 
@@ -258,14 +254,12 @@ func (p *pipeline) lookup(name []byte) (statement *Statement, uncertain bool) {
 	return p.statements[string(significant(name))], p.pendingClaims > 0
 }
 
-func (p *pipeline) setting(name string) string {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.settings[name]
-}
-
-func (p *pipeline) set(name, value string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.settings[name] = value
+// report takes a ParameterStatus. Two settings decide how a statement's text
+// reads, so a claim made before one changed may have misread it.
+func (p *pipeline) report(setting string) {
+	if setting == "client_encoding" || setting == "standard_conforming_strings" {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		maps.DeleteFunc(p.statements, func(_ string, s *Statement) bool { return s.StandIn == "" })
+	}
 }

@@ -37,9 +37,8 @@ func (s *session) passSessionMessage() error {
 		s.cancelKey = string(body)
 		s.relay.sessions.Store(s.cancelKey, s)
 	case msgParameterStatus:
-		name, rest := cutString(body)
-		value, _ := cutString(rest)
-		s.pipeline.set(string(name), string(value))
+		name, _ := cutString(body)
+		s.pipeline.report(string(name))
 	}
 	return p.forward()
 }

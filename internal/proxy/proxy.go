@@ -1,0 +1,98 @@
+// Package proxy answers searches: it joins the relay, the planner and the
+// replica. search.go has the steps of one.
+//
+// It keeps no state about a session. What names mean, what is set and what the
+// transaction can see are all asked of Postgres, on the client's connection,
+// for each search.
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/pgwire"
+	"github.com/pgsindi/pgsindi/planner"
+	"github.com/pgsindi/pgsindi/simd"
+)
+
+// DefaultWaitTimeout is how long a search waits for replication, unless Config says otherwise.
+const DefaultWaitTimeout = 5 * time.Second
+
+// Config configures Serve. Only Upstream is required.
+type Config struct {
+	// Upstream is a libpq URL or keyword string. Its role is used for replication only.
+	Upstream string
+	// Recall, Fallback and Consistency are the defaults of the sindi.* settings.
+	Recall, Fallback, Consistency string
+	// WaitTimeout bounds a search's wait for replication.
+	WaitTimeout time.Duration
+	Logger      *slog.Logger
+}
+
+type proxy struct {
+	planner     *planner.Planner
+	replica     *replica.Replica
+	defaults    settings
+	waitTimeout time.Duration
+	log         *slog.Logger
+	tallies     sync.Map // index id to *tally
+}
+
+// Serve runs the proxy on listener until ctx ends, and closes the listener.
+func Serve(ctx context.Context, listener net.Listener, config Config) error {
+	defer func() { _ = listener.Close() }()
+	if err := simd.Err(); err != nil {
+		return err
+	}
+	upstream, err := pgx.ParseConfig(config.Upstream)
+	if err != nil {
+		return fmt.Errorf("--upstream: %w", err)
+	}
+	defaults, err := builtInSettings.with(config.Recall, config.Fallback, config.Consistency)
+	if err != nil {
+		return err
+	}
+	log := cmp.Or(config.Logger, slog.Default())
+	p := &proxy{
+		planner: planner.New(), replica: replica.New(upstream, log),
+		defaults: defaults, waitTimeout: cmp.Or(config.WaitTimeout, DefaultWaitTimeout), log: log,
+	}
+
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stopped, err := p.replica.Start(ctx)
+	if err != nil {
+		return err
+	}
+	log.Info("listening", "address", listener.Addr().String(), "kernel", simd.Kernel())
+	if address, ok := listener.Addr().(*net.TCPAddr); ok && !address.IP.IsLoopback() {
+		log.Warn("listening beyond this machine without TLS; pg_hba.conf sees every client as the proxy, " +
+			"so make sure that it asks the proxy's address for a password")
+	}
+	relay := &pgwire.Relay{Upstream: &upstream.Config, Claim: p.claim, Logger: log}
+	err = relay.Serve(ctx, listener)
+	cancel()
+	stopped()
+	return err
+}
+
+func (p *proxy) claim(database string, sql []byte) *pgwire.Statement {
+	plan, literal := p.planner.Plan(sql)
+	switch {
+	case plan == nil || !p.replica.Serves(database):
+		return nil
+	case plan.Status:
+		return &pgwire.Statement{StandIn: statusStandIn, Answer: p.status}
+	}
+	return &pgwire.Statement{Answer: func(ctx context.Context, call *pgwire.Call) (*pgwire.Result, error) {
+		return (&search{proxy: p, call: call, plan: plan, literal: literal}).answer(ctx)
+	}}
+}

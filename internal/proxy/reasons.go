@@ -1,0 +1,70 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/pgsindi/pgsindi/pgwire"
+	"github.com/pgsindi/pgsindi/planner"
+)
+
+// errRelay leaves a statement to Postgres without counting a fallback: it is
+// no search on an indexed column, or Postgres is about to reject it.
+var errRelay = errors.New("not a search for the index")
+
+// A declined error is a search on an indexed column that the index cannot answer.
+type declined struct {
+	*planner.Reason
+	detail string
+}
+
+func (d *declined) Error() string { return d.Cause }
+
+func decline(reason *planner.Reason) error { return &declined{Reason: reason} }
+
+// raised is how a session with sindi.fallback = error hears of it.
+func (d *declined) raised() error {
+	const objectNotInPrerequisiteState = "55000"
+	return &pgwire.Error{
+		Code: objectNotInPrerequisiteState, Message: "the sindi index cannot answer this search: " + d.Cause,
+		Detail: d.detail, Hint: d.Remedy + " With sindi.fallback = postgres, Postgres answers instead.",
+	}
+}
+
+func reason(name, cause, remedy string) *planner.Reason {
+	return &planner.Reason{Name: name, Cause: cause, Remedy: remedy}
+}
+
+// The reasons that only the session or the data can give; the planner has those of the text.
+var (
+	reasonNotReady = reason("not_ready", "the index is not ready",
+		"SHOW sindi.status tells how far it is.")
+	reasonLagging = reason("lagging", "replication did not catch up in time",
+		"Raise --wait-timeout, or set sindi.consistency = eventual.")
+	reasonOldSnapshot = reason("old_snapshot", "the table has changed too much since the transaction's snapshot",
+		"Search in a newer transaction, or under READ COMMITTED.")
+	reasonRowSecurity = reason("row_security", "row-level security applies to the table",
+		"Search as a role that the policies do not bind.")
+	reasonSerializable = reason("serializable", "the transaction is SERIALIZABLE",
+		"Search under READ COMMITTED or REPEATABLE READ.")
+	reasonOwnWrites = reason("own_writes", "the transaction has written to the table",
+		"Commit before searching.")
+	reasonKeyPrivilege = reason("key_privilege", "the role may not read the table's key",
+		"Grant it SELECT on the key's columns.")
+	reasonEncoding = reason("encoding", "the session's text is not UTF-8 with standard strings",
+		"Set client_encoding = UTF8 and standard_conforming_strings = on.")
+	reasonVolatile = reason("volatile", "the statement calls a volatile function or reads a view, so it cannot be repeated",
+		"Search first, and compute that over its result.")
+	reasonQueryType = reason("query_type", "the query vector is not of the column's type",
+		"Pass it as the column's type, or as text.")
+	reasonQueryRange = reason("query_range", "the query vector has a weight or a length past the index's limits",
+		"Use at most 16,000 entries, with magnitudes from 1e-37 to 1e15.")
+	reasonDimensions = reason("dimensions", "the column holds vectors of several dimensions",
+		"Keep each model's vectors in a column of its own.")
+	reasonUnbounded = reason("limit_value", "LIMIT or OFFSET is not an integer",
+		"Pass an integer.")
+	reasonCandidates = reason("candidates", fmt.Sprintf("settling the result takes more than %d candidates", maxCandidates),
+		"Lower LIMIT and OFFSET, or filter out the rows that tie, such as those that score zero.")
+	reasonResultSize = reason("result_size", "the result is too large to check",
+		"Select fewer rows or narrower columns.")
+)

@@ -1,0 +1,138 @@
+package proxy
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"sync/atomic"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgsindi/pgsindi/internal/schema"
+	"github.com/pgsindi/pgsindi/pgwire"
+	"github.com/pgsindi/pgsindi/planner"
+	"github.com/pgsindi/pgsindi/simd"
+)
+
+// The columns of SHOW sindi.status.
+const (
+	statusRelation = iota
+	statusAttribute
+	statusState
+	statusRows
+	statusBytes
+	statusLag
+	statusDetail
+	statusColumns
+)
+
+var (
+	// statusStandIn has the columns of the status. If it is ever run, it fails as SHOW would.
+	statusStandIn = schema.Qualify(`SELECT ''::@text AS relation, ''::@text AS attribute, ''::@text AS state,
+		0::@int8 AS rows, 0::@int8 AS bytes, 0::@int8 AS lag_bytes, @current_setting('sindi.status') AS detail`)
+	// statusTwin has Postgres make the rows, in the formats that the client asked for.
+	statusTwin = schema.Qualify(`SELECT relation, attribute, state,
+		NULLIF(rows, '')::@int8 AS rows, NULLIF(bytes, '')::@int8 AS bytes, NULLIF(lag, '')::@int8 AS lag_bytes, detail, NULL::@float8
+		FROM ROWS FROM (@unnest($1), @unnest($2), @unnest($3), @unnest($4), @unnest($5), @unnest($6), @unnest($7))
+			AS s (relation, attribute, state, rows, bytes, lag, detail)`)
+
+	installedQuery = schema.Qualify(`SELECT FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
+		WHERE n.nspname @= 'sindi' AND c.relname @= 'indexes'`)
+	visibleQuery = `SELECT x.id, ` + schema.Fingerprint + schema.Qualify(`, c.oid::@regclass::@text AS relation, a.attname,
+		@row_security_active(c.oid), CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_flush_lsn() ELSE '0/0' END
+		FROM `) + schema.Indexes + schema.Qualify(`
+		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
+		ORDER BY relation, a.attname`)
+)
+
+// A tally counts the searches on one index.
+type tally struct {
+	answered, fallbacks atomic.Int64
+	lastReason          atomic.Pointer[planner.Reason]
+}
+
+func (p *proxy) tally(indexID int64) *tally {
+	t, ok := p.tallies.Load(indexID)
+	if !ok {
+		t, _ = p.tallies.LoadOrStore(indexID, new(tally))
+	}
+	return t.(*tally)
+}
+
+func (t *tally) fellBack(reason *planner.Reason) {
+	t.lastReason.Store(reason)
+	t.fallbacks.Add(1)
+}
+
+func (t *tally) String() string {
+	text := fmt.Sprintf("%d answered, %d left to Postgres", t.answered.Load(), t.fallbacks.Load())
+	if reason := t.lastReason.Load(); reason != nil {
+		text += " (last: " + reason.Cause + ")"
+	}
+	return text
+}
+
+// status answers SHOW sindi.status, with the indexes that the client's role may read.
+func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, error) {
+	answers, err := call.Ask(pgwire.Query{SQL: installedQuery})
+	if err != nil {
+		return nil, err
+	}
+	if len(answers[0]) == 0 {
+		const undefinedObject = "42704"
+		return nil, &pgwire.Error{Code: undefinedObject, Message: "pgsindi is not installed in this database", Hint: `Run "pgsindi install".`}
+	}
+	if answers, err = call.Ask(pgwire.Query{SQL: visibleQuery}); err != nil {
+		return nil, err
+	}
+
+	var columns [statusColumns][]string
+	for _, visible := range answers[0] {
+		row, err := p.statusRow(visible)
+		if err != nil {
+			return nil, err
+		}
+		for i, value := range row {
+			columns[i] = append(columns[i], value)
+		}
+	}
+	twin := pgwire.Query{SQL: statusTwin}
+	for _, column := range columns {
+		twin.Params = append(twin.Params, arrayParam(pgtype.TextArrayOID, column))
+	}
+	result, err := call.Try(twin)
+	if err == nil {
+		result.Tag = "SHOW"
+	}
+	return result, err
+}
+
+// statusRow turns a row of visibleQuery into one of the status. An empty number is NULL.
+func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err error) {
+	id, err := strconv.ParseInt(string(visible[0]), 10, 64)
+	if err != nil {
+		return row, err
+	}
+	fingerprint, rowSecurity := string(visible[1]), string(visible[4]) == "t"
+	flushed, err := pglogrepl.ParseLSN(string(visible[5]))
+	if err != nil {
+		return row, err
+	}
+
+	status := p.replica.Status(id, fingerprint)
+	row[statusRelation], row[statusAttribute] = string(visible[2]), string(visible[3])
+	row[statusState], row[statusDetail] = string(status.State), status.Detail
+	rows, bytes := status.Loaded, int64(0)
+	row[statusLag] = "0"
+	if status.Column != nil {
+		rows, bytes = status.Column.Size()
+		row[statusLag] = strconv.FormatInt(status.Column.Lag(flushed), 10)
+		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String()
+	}
+	// The size would tell how many rows the policies hide.
+	if !rowSecurity {
+		row[statusRows], row[statusBytes] = strconv.FormatInt(rows, 10), strconv.FormatInt(bytes, 10)
+	}
+	return row, nil
+}

@@ -1,0 +1,70 @@
+package proxy
+
+import (
+	"math/bits"
+	"slices"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/pgwire"
+	"github.com/pgsindi/pgsindi/planner"
+)
+
+// restrict runs the client's statement on the candidates alone.
+func (s *search) restrict(c *candidates) (*pgwire.Result, error) {
+	sql, reason := s.plan.Restricted(s.keyColumns())
+	if reason != nil {
+		return nil, decline(reason)
+	}
+	return s.call.Try(s.twin(sql, keyParams(s.column.Key(), c.keys)...))
+}
+
+// unrestricted runs the client's statement on all rows. A short page only ever
+// comes from here, since no list of keys can show that no other row passes.
+// When few rows are left to score, that is the index's answer and no fallback.
+func (s *search) unrestricted() (*pgwire.Result, error) {
+	sql, reason := s.plan.Unrestricted()
+	if s.eligible() > maxCandidates {
+		reason = reasonCandidates
+	}
+	if reason != nil {
+		return nil, decline(reason)
+	}
+	return s.call.Try(s.twin(sql))
+}
+
+// fetchPassing fetches the keys that pass the filter, and turns to ranking them unless they are too many.
+func (s *search) fetchPassing() error {
+	sql, reason := s.plan.Passing(s.keyColumns())
+	if reason != nil {
+		return decline(reason)
+	}
+	answers, err := s.call.Ask(s.twin(sql, pgwire.Param{Type: pgtype.Int8OID, Value: []byte(strconv.Itoa(maxCandidates + 1))}))
+	if err != nil {
+		return err
+	}
+	s.passing = make([][]byte, len(answers[0]))
+	s.ranking = len(s.passing) <= maxCandidates
+	for i, row := range answers[0] {
+		for column, text := range row {
+			s.passing[i] = replica.AppendKey(s.passing[i], column, text)
+		}
+	}
+	return nil
+}
+
+func (s *search) twin(sql string, added ...pgwire.Param) pgwire.Query {
+	// A plan made while the table was small scans it, so it is not kept once the table has grown.
+	sizeClass := bits.Len(uint(s.view.Vectors.Len()+s.view.Nulls.Len())) / 2
+	return pgwire.Query{SQL: sql, Variant: strconv.Itoa(sizeClass), Params: slices.Concat(s.params, added)}
+}
+
+func (s *search) keyColumns() []planner.KeyColumn {
+	columns := make([]planner.KeyColumn, len(s.column.Key()))
+	for i, column := range s.column.Key() {
+		columns[i] = planner.KeyColumn{Name: column.Name, Equals: column.Equals, Cast: column.Cast}
+	}
+	return columns
+}

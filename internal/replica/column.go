@@ -1,0 +1,215 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/vector"
+)
+
+// Each row's key is in exactly one of a column's sets.
+const (
+	setVectors = iota
+	setNulls
+	// setOutliers has the rows that the index cannot score: those past its
+	// limits, and those whose dimensions differ from the others'.
+	setOutliers
+	setCount
+)
+
+var (
+	// ErrBroken is returned by a column that has stopped following its table.
+	ErrBroken = errors.New("the index has stopped following its table")
+	// ErrOldSnapshot is returned for a reader too far behind the index.
+	ErrOldSnapshot = errors.New("the index is too far ahead of the snapshot")
+)
+
+// A Column is the index of one column.
+type Column struct {
+	definition
+	sets       [setCount]*index.Index
+	dimensions atomic.Int64 // of the rows in setVectors
+	recent     recentLog
+	stream     atomic.Pointer[stream]
+	broken     atomic.Pointer[string] // why, once it is
+
+	scratch vector.Vector // the writer's
+}
+
+func newColumn(d definition, loaded Snapshot) (*Column, error) {
+	c := &Column{definition: d, recent: newRecentLog(loaded)}
+	for i := range c.sets {
+		var err error
+		if c.sets[i], err = index.New(index.Options(d.options)); err != nil {
+			return nil, fmt.Errorf("%w. Drop the index, and create it with valid options", err)
+		}
+	}
+	return c, nil
+}
+
+// Type returns the column's type.
+func (c *Column) Type() vector.Type {
+	if c.isJSONB {
+		return vector.JSONB
+	}
+	return vector.Sparsevec
+}
+
+// Key returns the columns of the table's key.
+func (c *Column) Key() []KeyColumn { return c.key }
+
+// AppendKey adds the text of key column i to a row's key.
+func AppendKey(key []byte, i int, text []byte) []byte {
+	if i > 0 {
+		key = append(key, 0) // which no text in Postgres holds
+	}
+	return append(key, text...)
+}
+
+// SplitKey yields the text of each column of a row's key.
+func SplitKey(key []byte) iter.Seq[[]byte] { return bytes.SplitSeq(key, []byte{0}) }
+
+func (c *Column) intact() bool { return c.broken.Load() == nil }
+
+func (c *Column) fail(why string) { c.broken.CompareAndSwap(nil, &why) }
+
+func (c *Column) close(why string) {
+	c.fail(why)
+	for _, set := range c.sets {
+		set.Close()
+	}
+}
+
+func (c *Column) put(key []byte, value field, binary bool) error {
+	into, stored := setNulls, index.Vector{}
+	if value.kind != fieldNull {
+		v := &c.scratch
+		if err := v.ReadStored(c.Type(), binary, value.value); err != nil {
+			return err
+		}
+		if c.sets[setVectors].Len() == 0 {
+			c.dimensions.Store(int64(v.Dimensions))
+		}
+		into, stored = setVectors, v.Vector
+		if v.Huge || int64(v.Dimensions) != c.dimensions.Load() {
+			into, stored = setOutliers, index.Vector{}
+		}
+	}
+	for i, set := range c.sets {
+		if i != into && set.Len() > 0 {
+			set.Delete(key)
+		}
+	}
+	return c.sets[into].Put(key, stored)
+}
+
+func (c *Column) delete(key []byte) {
+	for _, set := range c.sets {
+		if set.Delete(key) {
+			return
+		}
+	}
+}
+
+func (c *Column) rekey(from, to []byte) bool {
+	for _, set := range c.sets {
+		if set.Rekey(from, to) {
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Column) clear() {
+	for _, set := range c.sets {
+		set.Clear()
+	}
+}
+
+func (c *Column) publish() {
+	for _, set := range c.sets {
+		set.Commit()
+	}
+}
+
+// Lag returns how many bytes of WAL before flushed have not been applied.
+func (c *Column) Lag(flushed LSN) int64 {
+	return max(int64(flushed-c.stream.Load().position()), 0)
+}
+
+// Await returns once the column holds every commit that the reader can see.
+func (c *Column) Await(ctx context.Context, reader Position) error {
+	s := c.stream.Load()
+	if s.position() >= reader.Inserted {
+		return nil
+	}
+	lsn, err := s.fence.target(ctx, reader)
+	if err != nil {
+		return err
+	}
+	for {
+		err := s.await(ctx, lsn)
+		next := c.stream.Load()
+		if next == s || !errors.Is(err, errStreamEnded) {
+			return err
+		}
+		s = next
+	}
+}
+
+// Size returns the number of rows that have a vector, and the memory that the column takes.
+func (c *Column) Size() (rows, memory int64) {
+	for i, set := range c.sets {
+		view := set.View()
+		if i != setNulls {
+			rows += int64(view.Len())
+		}
+		memory += view.Bytes()
+		view.Release()
+	}
+	return rows, memory
+}
+
+// A View is a column as one reader may use it. Its index views come from
+// commits at or after the one awaited, and Recent covers the difference.
+type View struct {
+	// Vectors has the rows that the index scores.
+	Vectors *index.View
+	// Nulls and Outliers hold just keys: of the rows without a vector, and of
+	// those that only Postgres can score.
+	Nulls, Outliers *index.View
+	// Dimensions is that of the rows in Vectors.
+	Dimensions int
+	// Recent has the keys that the index may hold in a later state than the reader sees.
+	Recent [][]byte
+}
+
+// View returns a view for a reader with the given snapshot, who must release it.
+func (c *Column) View(reader Snapshot) (*View, error) {
+	v := &View{Vectors: c.sets[setVectors].View(), Nulls: c.sets[setNulls].View(), Outliers: c.sets[setOutliers].View()}
+	v.Dimensions = int(c.dimensions.Load())
+	// These come after the views, so that they speak for all that those show.
+	var known bool
+	v.Recent, known = c.recent.hiddenFrom(reader)
+	switch {
+	case !c.intact():
+		v.Release()
+		return nil, ErrBroken
+	case !known:
+		v.Release()
+		return nil, ErrOldSnapshot
+	}
+	return v, nil
+}
+
+// Release ends the view, and with it the keys that it gave.
+func (v *View) Release() {
+	v.Vectors.Release()
+	v.Nulls.Release()
+	v.Outliers.Release()
+}

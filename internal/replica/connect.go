@@ -1,0 +1,88 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const (
+	connectTimeout = 10 * time.Second
+	closeTimeout   = time.Second
+)
+
+// sessionSettings override the role's and the database's. The first group makes
+// a key's text the same in the load and in the stream, and readable in any
+// client's session.
+var sessionSettings = map[string]string{
+	"client_encoding": "UTF8", "DateStyle": "ISO, MDY", "IntervalStyle": "iso_8601", "TimeZone": "UTC",
+	"extra_float_digits": "3", "bytea_output": "hex", "search_path": "pg_catalog, pg_temp",
+
+	"statement_timeout": "0", "lock_timeout": "0", "idle_in_transaction_session_timeout": "0", "idle_session_timeout": "0",
+	"default_transaction_isolation": "read committed", "default_transaction_read_only": "off",
+	"standard_conforming_strings": "on", "jit": "off", "max_parallel_workers_per_gather": "0",
+	// A load that policies would filter must fail instead.
+	"row_security": "off",
+	// A forced flush need not wait for standbys.
+	"synchronous_commit": "local",
+}
+
+func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
+	config = config.Copy()
+	for name := range sessionSettings {
+		delete(config.RuntimeParams, strings.ToLower(name))
+	}
+	maps.Copy(config.RuntimeParams, sessionSettings)
+	if config.RuntimeParams["application_name"] == "" {
+		config.RuntimeParams["application_name"] = "pgsindi"
+	}
+	if config.ConnectTimeout == 0 {
+		config.ConnectTimeout = connectTimeout
+	}
+	config.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
+		// Versions before 17 would refuse this setting at startup.
+		return conn.Exec(ctx, `SELECT set_config('transaction_timeout', '0', false)
+			WHERE current_setting('transaction_timeout', true) IS NOT NULL`).Close()
+	}
+	return config
+}
+
+// hangUp closes a connection, whether or not its work was canceled.
+func hangUp(conn interface{ Close(context.Context) error }) {
+	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
+	defer cancel()
+	_ = conn.Close(ctx)
+}
+
+func sqlState(err error) string {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return pgErr.Code
+	}
+	return ""
+}
+
+// isRefusal reports whether Postgres turned down the login or the database, which trying again does not cure.
+func isRefusal(err error) bool {
+	const noSuchDatabase = "3D000"
+	return strings.HasPrefix(sqlState(err), "28") || sqlState(err) == noSuchDatabase
+}
+
+// explainSlotError adds the remedy to a failure to make a slot.
+func explainSlotError(err error, role string) error {
+	const insufficientPrivilege, tooManyConnections, limitExceeded = "42501", "53300", "53400"
+	remedy, known := map[string]string{
+		insufficientPrivilege: fmt.Sprintf("Run: ALTER ROLE %s REPLICATION;", pgx.Identifier{role}.Sanitize()),
+		tooManyConnections:    "Raise max_wal_senders; pgsindi uses one sender, and a second while it loads.",
+		limitExceeded:         "Raise max_replication_slots; pgsindi uses one slot, and a second while it loads.",
+	}[sqlState(err)]
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && known {
+		return fmt.Errorf("cannot make a replication slot: %s. %s", pgErr.Message, remedy)
+	}
+	return fmt.Errorf("cannot make a replication slot: %w", err)
+}

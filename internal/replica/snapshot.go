@@ -1,0 +1,60 @@
+package replica
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A Snapshot says which transactions had ended when it was taken.
+type Snapshot struct {
+	xmax    uint64   // none from here on had
+	running []uint64 // nor had these, which ascend
+}
+
+// ParseSnapshot reads a pg_snapshot, such as 10:20:10,14,15.
+func ParseSnapshot(text string) (s Snapshot, err error) {
+	_, rest, _ := strings.Cut(text, ":")
+	xmax, running, complete := strings.Cut(rest, ":")
+	if s.xmax, err = strconv.ParseUint(xmax, 10, 64); err != nil || !complete {
+		return s, fmt.Errorf("malformed snapshot %q", text)
+	}
+	for item := range strings.FieldsFuncSeq(running, func(c rune) bool { return c == ',' }) {
+		xid, err := strconv.ParseUint(item, 10, 64)
+		if err != nil {
+			return s, fmt.Errorf("malformed snapshot %q", text)
+		}
+		s.running = append(s.running, xid)
+	}
+	slices.Sort(s.running)
+	return s, nil
+}
+
+func (s Snapshot) ended(xid uint64) bool {
+	_, running := slices.BinarySearch(s.running, xid)
+	return xid < s.xmax && !running
+}
+
+// sees is ended for an xid from the stream, which has only the low 32 bits.
+func (s Snapshot) sees(xid uint32) bool {
+	return s.ended(s.xmax + uint64(int32(xid-uint32(s.xmax))))
+}
+
+// covers reports whether every transaction that has ended for other has for s.
+func (s Snapshot) covers(other Snapshot) bool {
+	return s.xmax >= other.xmax && !slices.ContainsFunc(s.running, other.ended)
+}
+
+// with returns s as if xid, which began after it, had ended too.
+func (s Snapshot) with(xid uint64) Snapshot {
+	const maxGap = 1024 // past which it is cheaper to know less
+	if xid < s.xmax || xid-s.xmax > maxGap {
+		return s
+	}
+	later := Snapshot{xmax: xid + 1, running: slices.Clone(s.running)}
+	for between := s.xmax; between < xid; between++ {
+		later.running = append(later.running, between)
+	}
+	return later
+}

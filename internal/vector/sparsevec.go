@@ -1,0 +1,68 @@
+package vector
+
+import (
+	"encoding/binary"
+	"math"
+	"strconv"
+	"strings"
+)
+
+const maxDimensions = 1_000_000_000
+
+// readSparsevecBinary reads the dimensions, the number of entries and a zero,
+// then the indices, which count from 0, and then the weights.
+func (v *Vector) readSparsevecBinary(data []byte) error {
+	const header = 12
+	if len(data) < header {
+		return errMalformed
+	}
+	dimensions, entries := binary.BigEndian.Uint32(data), int64(binary.BigEndian.Uint32(data[4:]))
+	if dimensions < 1 || dimensions > maxDimensions || int64(len(data)) != header+8*entries {
+		return errMalformed
+	}
+	v.Dimensions = int(dimensions)
+	ids, weights := data[header:], data[header+4*entries:]
+	for i := range entries {
+		id := binary.BigEndian.Uint32(ids[4*i:])
+		if id >= dimensions || len(v.IDs) > 0 && id <= v.IDs[len(v.IDs)-1] {
+			return errMalformed
+		}
+		if v.addWeight(float64(math.Float32frombits(binary.BigEndian.Uint32(weights[4*i:])))) {
+			v.IDs = append(v.IDs, id)
+		}
+	}
+	return nil
+}
+
+// readSparsevecText reads {1:0.5,7:2}/30522, whose indices count from 1.
+func (v *Vector) readSparsevecText(text string) error {
+	text, size, _ := strings.Cut(text, "/")
+	dimensions, err := strconv.Atoi(strings.TrimSpace(size))
+	text = strings.TrimSpace(text)
+	if err != nil || dimensions < 1 || dimensions > maxDimensions || len(text) < 2 || text[0] != '{' || text[len(text)-1] != '}' {
+		return errMalformed
+	}
+	v.Dimensions = dimensions
+	if text = strings.TrimSpace(text[1 : len(text)-1]); text == "" {
+		return nil
+	}
+	for entry := range strings.SplitSeq(text, ",") {
+		left, right, _ := strings.Cut(entry, ":")
+		position, err := strconv.Atoi(strings.TrimSpace(left))
+		if err != nil {
+			return errMalformed
+		}
+		weight, err := strconv.ParseFloat(strings.TrimSpace(right), 32)
+		if err != nil {
+			return errMalformed
+		}
+		// Like pgvector, drop a zero before looking at its index.
+		if v.addWeight(weight) {
+			if position < 1 || position > dimensions {
+				return errMalformed
+			}
+			v.IDs = append(v.IDs, uint32(position-1))
+		}
+	}
+	return nil
+}
