@@ -1,9 +1,6 @@
 package index
 
-import (
-	"math"
-	"slices"
-)
+import "slices"
 
 // An effort says how much a search may skip.
 type effort struct {
@@ -35,16 +32,21 @@ func (s *searcher) searchAdaptive(e effort) bool {
 			s.best.leave(ceiling)
 			continue
 		}
+		var scouted []candidate
+		if !s.best.positive() {
+			scouted = s.scout(i)
+		}
 		if s.best.positive() {
 			s.prune(i, e.skip)
 		}
 		s.accumulate(i)
+		for _, c := range scouted {
+			s.sums[c.slot] = hidden
+		}
 		for from := 0; from < len(p.rows); {
 			to := min(len(p.rows), from+max(firstSweep, swept))
 			floor := v.floor(s.best.bar, s.pool.reach*v.unread)
-			if floor > math.MinInt16 {
-				s.leave(v, floor-1)
-			}
+			s.leave(v, floor-1)
 			s.sift(i, s.sweep(p, from, to, floor))
 			swept, from = swept+to-from, to
 		}
@@ -55,7 +57,7 @@ func (s *searcher) searchAdaptive(e effort) bool {
 // leave notes that rows with at most this sum are not reordered. An approximate
 // search does not answer for those that it gives up on above the bar.
 func (s *searcher) leave(v *visit, sum int) {
-	if upper := v.upper(sum); upper < s.best.bar {
+	if upper := v.upper(sum); sum > hidden && upper < s.best.bar {
 		s.best.leave(upper)
 	}
 }

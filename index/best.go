@@ -73,7 +73,7 @@ func (b *best) raise(lower float64) {
 	b.bar = cmp.Or(b.lowers[0], aboveZero)
 }
 
-func replaceLeast(heap []float64, value float64) {
+func replaceLeast[T cmp.Ordered](heap []T, value T) {
 	at := 0
 	for child := 1; child < len(heap); child = 2*at + 1 {
 		if child+1 < len(heap) && heap[child+1] < heap[child] {

@@ -158,6 +158,20 @@ func TestFullWindowsAndHeavyTies(t *testing.T) {
 	}
 }
 
+// Scouting starts only on lists that are long against k.
+func TestScoutedSearch(t *testing.T) {
+	for name, weight := range weightKinds {
+		t.Run(name, func(t *testing.T) {
+			s := source{Rand: newRand(1), terms: 12, entries: 30, weight: weight}
+			rows := repeat(15_000, s.vector)
+			view, m := viewOf(t, load(t, Options{}, rows)), modelOf(rows)
+			for i, v := range repeat(6, s.vector) {
+				checkSearch(t, view, m, Query{Vector: v, K: 1 + i, Spare: 30, Recall: float64(i % 2)})
+			}
+		})
+	}
+}
+
 // Pruning starts only on lists of some length, which the histories seldom reach.
 func TestPrunedSearchOfEveryWeightKind(t *testing.T) {
 	for name, weight := range weightKinds {

@@ -1,7 +1,5 @@
 package index
 
-import "math"
-
 const (
 	// grades is how finely the pool is sorted.
 	grades = 128
@@ -50,7 +48,7 @@ func (p *pool) observe(estimate, score, bar float64) {
 // postpone adds to the pool those of a harvest that are within reach.
 func (s *searcher) postpone(part int, harvest []int32) {
 	p, v := &s.pool, &s.visits[part]
-	floor, left := v.floor(s.best.bar, p.reach*v.unread), math.MinInt16
+	floor, left := v.floor(s.best.bar, p.reach*v.unread), hidden
 	for _, h := range harvest {
 		if sum := int(h >> 16); sum >= floor {
 			p.candidates = append(p.candidates, harvested(part, h))
@@ -58,9 +56,7 @@ func (s *searcher) postpone(part int, harvest []int32) {
 			left = max(left, sum)
 		}
 	}
-	if left > math.MinInt16 {
-		s.leave(v, left)
-	}
+	s.leave(v, left)
 	if len(p.candidates) < 2*p.limit {
 		return
 	}

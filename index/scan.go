@@ -6,6 +6,9 @@ import (
 	"github.com/pgsindi/pgsindi/internal/kernel"
 )
 
+// hidden is a sum below every floor.
+const hidden = math.MinInt16
+
 // A cursor is a list of the part being scanned, as one query term sees it.
 type cursor struct {
 	start, end uint32
@@ -16,6 +19,15 @@ type cursor struct {
 
 	density float64 // the log of postings per unit of score at the light end, over decay
 	skip    float64 // postings up to this share of top are not read
+}
+
+// run reads the list down to a value of least, in sums of the given unit.
+func (c *cursor) run(unit float64, least uint16) kernel.Run {
+	scale := c.top / unit * 256 / maxValue
+	if c.opposed {
+		return kernel.Run{Start: c.start, End: c.end, Scale: uint16(scale), Sign: -1, Least: least}
+	}
+	return kernel.Run{Start: c.start, End: c.end, Scale: uint16(math.Ceil(scale)), Least: least}
 }
 
 // open prepares to scan a part with the first terms of the query. It sets the
@@ -60,16 +72,11 @@ func (s *searcher) accumulate(part int) {
 	for i := range s.cursors {
 		c := &s.cursors[i]
 		skipped := math.Floor(c.skip * maxValue) // the greatest value not read
-		run := kernel.Run{Start: c.start, End: c.end, Least: uint16(skipped) + 1}
-		scale := c.top / v.unit * 256 / maxValue
-		if c.opposed {
-			run.Scale, run.Sign = uint16(scale), -1
-		} else {
-			run.Scale = uint16(math.Ceil(scale))
+		if !c.opposed {
 			v.unread += c.top * skipped / maxValue
 		}
 		if skipped < maxValue {
-			s.runs = append(s.runs, run)
+			s.runs = append(s.runs, c.run(v.unit, uint16(skipped)+1))
 		}
 	}
 	kernel.Active.Accumulate(s.sums, p.slots, p.values, s.runs)
@@ -102,14 +109,14 @@ func (v *visit) estimate(sum int) float64 { return float64(sum) * v.unit }
 // upper is the most that a row with this sum can score.
 func (v *visit) upper(sum int) float64 { return v.estimate(sum) + v.unread }
 
-// floor returns the least sum that, with extra added, reaches score. No row has
-// either extreme of an int16.
+// floor returns the least sum that, with extra added, reaches score. No row
+// accumulates to either extreme of an int16.
 func (v *visit) floor(score, extra float64) int {
-	sum := int(max(math.MinInt16, min(math.MaxInt16, math.Ceil((score-extra)/v.unit))))
+	sum := int(max(hidden+1, min(math.MaxInt16, math.Ceil((score-extra)/v.unit))))
 	if sum < math.MaxInt16 && v.estimate(sum)+extra < score {
 		return sum + 1
 	}
-	if sum > math.MinInt16 && v.estimate(sum-1)+extra >= score {
+	if sum > hidden+1 && v.estimate(sum-1)+extra >= score {
 		return sum - 1
 	}
 	return sum
