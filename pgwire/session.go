@@ -235,10 +235,8 @@ func (s *session) passPortalRequest() error {
 	if instead == nil || result == nil {
 		return s.forward(request{})
 	}
-	// Describing the real portal fails exactly when the client's request should.
-	b := new(batch).add(&pgproto3.Describe{ObjectType: 'P', Name: name},
-		request{instead: func() []byte { return instead(result) }})
-	return errors.Join(s.send(b), s.requests.drop())
+	// The real portal has no rows left, but fails when the client's request should.
+	return s.forward(request{instead: func() []byte { return instead(result) }})
 }
 
 func (s *session) passClose() error {

@@ -54,7 +54,7 @@ func (s *supervisor) run(ctx context.Context) {
 			s.finishLoad(ctx)
 		case <-ended:
 			s.log.Warn("replication stream ended", "error", s.stream.err)
-			s.retireAll()
+			s.retireAll(errStreamEnded.Error())
 		case <-s.wake:
 			time.Sleep(pollPause)
 		case <-ticker.C:
@@ -70,7 +70,7 @@ func (s *supervisor) stop() {
 		<-s.load.done
 		s.load.discard()
 	}
-	s.retireAll()
+	s.retireAll("the proxy is stopping")
 	if s.conn != nil {
 		hangUp(s.conn)
 	}
@@ -163,7 +163,7 @@ func (s *supervisor) reconcile(definitions []definition) {
 		s.load.cancel()
 	}
 	if s.stream != nil && s.stream.idle() {
-		s.retireAll()
+		s.retireAll(errStreamEnded.Error())
 	}
 }
 
@@ -176,13 +176,13 @@ func (s *supervisor) retire(e *entry, why string) {
 	}
 }
 
-func (s *supervisor) retireAll() {
+func (s *supervisor) retireAll(why string) {
 	if s.stream == nil {
 		return
 	}
 	s.stream.stop()
 	for _, e := range s.entries {
-		s.retire(e, "its replication stream has ended")
+		s.retire(e, why)
 	}
 	s.stream = nil
 }
@@ -225,7 +225,7 @@ func (s *supervisor) finishLoad(ctx context.Context) {
 	if l.stream != nil && s.stream != nil {
 		if err := l.stream.takeOver(ctx, s.stream); err != nil {
 			s.log.Warn("replication stream could not be taken over", "error", err)
-			s.retireAll()
+			s.retireAll(errStreamEnded.Error())
 		}
 	}
 	if l.stream != nil {

@@ -1,0 +1,268 @@
+package test
+
+import (
+	"fmt"
+	"strconv"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+	"github.com/pgsindi/pgsindi/internal/pgtest"
+)
+
+const ourSlots = "SELECT count(*) = $1 FROM pg_replication_slots WHERE database = current_database()"
+
+// staleReads commits rows straight to Postgres, and counts those that the very next search misses.
+func staleReads(c *searcher, writer *session, vector func(weight float32) string, rounds int) (stale int) {
+	c.t.Helper()
+	before := c.answered()
+	for i := 1; i <= rounds; i++ {
+		writer.exec("INSERT INTO docs (id, embedding) VALUES ($1, $2)", -i, vector(float32(1000+10*i)))
+		if c.number("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 1", vector(1)) != -i {
+			stale++
+		}
+	}
+	wantEqual(c.t, "searches that the index answered", c.answered()-before, rounds)
+	return stale
+}
+
+func TestNextSearchFindsACommit(t *testing.T) {
+	for commit, rounds := range map[string]int{"on": 1000, "off": 300} {
+		t.Run("synchronous_commit="+commit, func(t *testing.T) {
+			s := newSite(t).docs(corpus.Sparsevec, 500).serve()
+			c := s.searcher()
+			c.exec("RESET sindi.recall")
+			s.direct.exec("SET synchronous_commit = " + commit)
+			vector := func(weight float32) string { return one(corpus.Sparsevec, 7, weight) }
+			wantEqual(t, "stale reads", staleReads(c, s.direct, vector, rounds), 0)
+		})
+	}
+}
+
+func TestEveryKindOfChange(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind corpus.Type) {
+		for _, identity := range []string{"DEFAULT", "FULL", "USING INDEX by_title"} {
+			t.Run(identity, func(t *testing.T) {
+				s := newSite(t).docs(kind, 300)
+				s.direct.exec(`ALTER TABLE docs ALTER embedding SET STORAGE EXTERNAL, ALTER title SET NOT NULL;
+					CREATE UNIQUE INDEX by_title ON docs (title); ALTER TABLE docs REPLICA IDENTITY ` + identity)
+				c, source := s.serve().searcher(), newVectors(kind, 2)
+				toasted := source.next(dimensions)
+				for _, change := range []string{
+					"INSERT INTO docs VALUES (1000, 0, 'a', NULL, '" + toasted + "')",
+					"UPDATE docs SET tenant_id = 9 WHERE id = 1000",
+					"UPDATE docs SET id = 1001, title = 'b' WHERE id = 1000",
+					"INSERT INTO docs SELECT 1002, 0, 'c', NULL, embedding FROM docs WHERE id = 1001; UPDATE docs SET id = 1000, title = 'a' WHERE id = 1002",
+					"UPDATE docs SET embedding = NULL WHERE id = 1001",
+					"UPDATE docs SET embedding = '" + toasted + "' WHERE id IN (1, 50)",
+					"BEGIN; DELETE FROM docs WHERE id = 1; SAVEPOINT a; DELETE FROM docs; ROLLBACK TO a; COMMIT",
+					"BEGIN; TRUNCATE docs; ROLLBACK",
+					"UPDATE docs SET id = -id, title = title || '!'",
+					"DELETE FROM docs WHERE id % 2 = 0",
+					"CREATE TEMP TABLE kept AS SELECT * FROM docs WHERE id % 3 = 0; TRUNCATE docs; INSERT INTO docs SELECT * FROM kept",
+					"VACUUM FULL docs",
+					"TRUNCATE docs",
+				} {
+					s.direct.exec(change)
+					c.finds(top, toasted)
+					c.finds(top, source.next(30))
+					wantEqual(t, "rows after "+change[:13], int(*c.status()[0].Rows), s.direct.number("SELECT count(embedding) FROM docs"))
+				}
+			})
+		}
+	})
+}
+
+func TestIndexesComeAndGoOnOneSlot(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 300).serve()
+	c := s.searcher()
+	stop := s.churn("UPDATE docs SET embedding = ('{1:' || random() * 9 || '}/300')::sparsevec WHERE id = $1 % 300")
+	for i := range 3 {
+		s.direct.exec(fmt.Sprintf(`CREATE TABLE t%[1]d (id int PRIMARY KEY, a jsonb, b jsonb);
+			INSERT INTO t%[1]d SELECT n, jsonb_build_object('w', n), jsonb_build_object('w', -n) FROM generate_series(1, 99) n;
+			SELECT sindi.create_index('t%[1]d', 'a'), sindi.create_index('t%[1]d', 'b', '{"alpha": 0.5, "window_size": 64}')`, i))
+		c.awaitReady(3 + 2*i)
+	}
+	stop()
+	s.direct.until(ourSlots, 1)
+	s.direct.exec(`UPDATE t0 SET a = '{"w": 500}', b = '{"w": 500}' WHERE id = 40; SELECT sindi.drop_index('t1', 'a'); DROP TABLE t2`)
+	c.awaitReady(4)
+	c.finds(`SELECT id FROM t0 ORDER BY sparse_ip(a, '{"w": 1}') LIMIT 3`)
+	c.finds(`SELECT id FROM t0 ORDER BY sparse_ip(b, '{"w": 1}') LIMIT 3`)
+	c.relays(`SELECT id FROM t1 ORDER BY sparse_ip(a, '{"w": 1}') LIMIT 3`)
+	c.finds(`SELECT id FROM t1 ORDER BY sparse_ip(b, '{"w": 1}') LIMIT 3`)
+	c.finds("SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300'), id LIMIT 20")
+
+	s.direct.exec("SELECT sindi.drop_index(relation, attribute) FROM sindi.indexed_columns")
+	s.direct.until(ourSlots, 0)
+}
+
+// churn repeats a statement, with the number of the round as $1, until it is stopped.
+func (s *site) churn(sql string) (stop func()) {
+	writer, done := s.dialDirect(s.owner), make(chan struct{})
+	var running sync.WaitGroup
+	running.Go(func() {
+		for round := 1; ; round++ {
+			select {
+			case <-done:
+				return
+			default:
+			}
+			if _, err := writer.conn.Exec(ctx, sql, round); err != nil {
+				s.t.Errorf("%s: %v", sql, err)
+				return
+			}
+		}
+	})
+	stop = sync.OnceFunc(func() { close(done); running.Wait() })
+	s.t.Cleanup(stop)
+	return stop
+}
+
+func TestNoCommitIsLostAtTheHandOver(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 3000)
+	stop := s.churn("INSERT INTO docs (id, embedding) VALUES (-$1::int, jsonb_build_object('w', $1))")
+	c := s.serve().searcher()
+	stop()
+	c.finds(top, `{"w": 1}`)
+	wantEqual(t, "rows", int(*c.status()[0].Rows), s.direct.number("SELECT count(embedding) FROM docs"))
+}
+
+const bestEmbedding = `SELECT embedding FROM docs ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 1`
+
+// Each transaction moves the one best vector to another row, and the index runs ahead of the reader.
+func TestSnapshotBesideWrites(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 300)
+	s.direct.exec(`UPDATE docs SET embedding = '{"w": 9}' WHERE id = 1`)
+	c := s.serve().searcher()
+	s.churn(`UPDATE docs SET embedding = CASE WHEN id = $1 % 300 + 1 THEN '{"w": 9}'::jsonb ELSE '{"w": 1}' END
+		WHERE id IN ($1 % 300 + 1, ($1 - 1) % 300 + 1)`)
+	c.exec("SET sindi.fallback = error")
+	for range 200 {
+		c.exec("BEGIN ISOLATION LEVEL REPEATABLE READ")
+		wantEqual(t, "the best row", c.value(bestEmbedding), `{"w": 9}`)
+		c.exec("COMMIT")
+	}
+}
+
+// The best row keeps turning bad, also between the index's search and Postgres's fetch.
+func TestCandidateThatChangesIsNotReturned(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 300)
+	s.direct.exec(`UPDATE docs SET embedding = '{"w": 5}' WHERE id = 2`)
+	c := s.serve().searcher()
+	s.churn(`UPDATE docs SET embedding = jsonb_build_object('w', 1 + $1 % 2 * 8) WHERE id = 1`)
+	c.exec("SET sindi.fallback = error")
+	for range 300 {
+		if best := c.value(bestEmbedding); best != `{"w": 9}` && best != `{"w": 5}` {
+			t.Fatalf("the best row is %s", best)
+		}
+	}
+}
+
+func TestTransactions(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 500).serve()
+	c, query := s.searcher(), newVectors(corpus.Sparsevec, 2).next(30)
+	s.direct.exec("CREATE TABLE other (n int)")
+
+	c.both("BEGIN ISOLATION LEVEL REPEATABLE READ; INSERT INTO other VALUES (1)")
+	c.finds(top, query)
+	s.direct.exec("DELETE FROM docs WHERE id IN (SELECT id FROM ("+top+") best)", query)
+	s.direct.exec("INSERT INTO docs (id, embedding) SELECT -n, $1 FROM generate_series(1, 20) n", query)
+	c.finds(top, query)
+	c.both("COMMIT")
+	c.finds(top, query)
+
+	c.exec("BEGIN; INSERT INTO docs (id, embedding) VALUES (9999, '{1:99}/300')")
+	wantEqual(t, "the transaction's own row", c.number("SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 1"), 9999)
+	c.exec("ROLLBACK")
+
+	c.both("BEGIN ISOLATION LEVEL SERIALIZABLE")
+	c.relays(top, query)
+	c.both("COMMIT")
+}
+
+// Postgres streams nothing of these, so the index has to notice and load again.
+func TestSilentChanges(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 300).serve()
+	c := s.searcher()
+	const search = `SELECT * FROM docs ORDER BY sparse_ip(embedding, '{"w": 1}'), id LIMIT 3`
+	for i, change := range []string{
+		"ALTER TABLE docs ALTER embedding TYPE jsonb USING jsonb_build_object('w', id)",
+		"ALTER TABLE docs ALTER id TYPE bigint USING -id",
+		`ALTER PUBLICATION pgsindi DROP TABLE docs; UPDATE docs SET embedding = '{"w": 999}' WHERE id = -5; ALTER PUBLICATION pgsindi ADD TABLE docs`,
+		"ALTER TABLE docs DROP tags, ADD more int DEFAULT 4; UPDATE docs SET embedding = '{\"w\": 1000}' WHERE id = -6",
+	} {
+		s.direct.exec(change)
+		sql := search + " -- " + strconv.Itoa(i)
+		c.agrees(sql)
+		c.awaitReady(1)
+		c.finds(sql)
+	}
+}
+
+func TestPostgresAnswersWhileTheIndexBuilds(t *testing.T) {
+	t.Parallel()
+	s := emptySite(t, ownServer(t, pgtest.Options{})).install().serve()
+	c := s.searcher()
+	// A slot cannot be made while a transaction that has written is open.
+	blocker := s.dialDirect(s.owner)
+	blocker.exec("BEGIN; SELECT pg_current_xact_id()")
+	s.docs(corpus.Sparsevec, 300)
+	query := one(corpus.Sparsevec, 1, 1)
+	c.relays(top, query)
+	wantEqual(t, "state", c.status()[0].State, "building")
+	c.exec("SET sindi.fallback = error")
+	wantMention(t, c.refusal(top, query).Message, "not ready")
+	blocker.exec("COMMIT")
+	c.awaitReady(1)
+	c.finds(top, query)
+}
+
+func TestRecoversFromARestart(t *testing.T) {
+	t.Parallel()
+	s := emptySite(t, ownServer(t, pgtest.Options{})).install().docs(corpus.Sparsevec, 300).serve()
+	s.searcher()
+	if err := s.pg.Restart(); err != nil {
+		t.Fatal(err)
+	}
+	direct := s.dialDirect(s.owner)
+	direct.exec("UPDATE docs SET embedding = '{1:99}/300' WHERE id = 9")
+	s.searcher().finds(top, "{1:1}/300")
+
+	s.proxy.stop(syscall.SIGKILL)
+	direct.until(ourSlots, 0)
+}
+
+func TestIdleIndexRetainsNoWAL(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 10).serve()
+	s.searcher()
+	s.direct.exec("CREATE TABLE other AS SELECT generate_series(1, 10000)")
+	s.direct.until("SELECT bool_and(confirmed_flush_lsn >= $1) FROM pg_replication_slots WHERE database = current_database()",
+		s.direct.value("SELECT pg_current_wal_flush_lsn()"))
+}
+
+func TestMissingRightsOfTheProxy(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 100)
+	s.admin.exec(fmt.Sprintf("REVOKE ALL ON docs FROM %[1]s; ALTER TABLE docs ENABLE ROW LEVEL SECURITY; ALTER ROLE %[1]s NOREPLICATION", s.replicator))
+	c := s.serve().dialProxy(s.owner)
+	for _, remedy := range []string{"GRANT SELECT ON public.docs TO %s;", "ALTER ROLE %s BYPASSRLS;", `ALTER ROLE "%s" REPLICATION;`} {
+		remedy = fmt.Sprintf(remedy, s.replicator)
+		c.awaitFailed(remedy)
+		s.admin.exec(remedy)
+	}
+	s.searcher().finds(top, "{1:1}/300")
+}
+
+func TestServersThatCannotBeFollowed(t *testing.T) {
+	for setting, value := range map[string]string{"wal_level": "replica", "synchronous_standby_names": "*", "max_replication_slots": "0"} {
+		t.Run(setting, func(t *testing.T) {
+			t.Parallel()
+			pg := ownServer(t, pgtest.Options{Settings: map[string]string{setting: value, "synchronous_commit": "local"}})
+			s := emptySite(t, pg).install().docs(corpus.Sparsevec, 100).serve()
+			c := s.dialProxy(s.owner)
+			c.awaitFailed(setting)
+			wantEqual(t, "rows", c.value(top, "{1:1}/300"), s.direct.value(top, "{1:1}/300"))
+		})
+	}
+}

@@ -1,0 +1,265 @@
+package test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+)
+
+var queryModes = []pgx.QueryExecMode{
+	pgx.QueryExecModeCacheStatement, pgx.QueryExecModeDescribeExec, pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol,
+}
+
+func TestSpellings(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind corpus.Type) {
+		c := newSite(t).docs(kind, 2000).serve().searcher()
+		statements := []string{
+			"SELECT * FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+			"SELECT id FROM docs ORDER BY sparse_ip($1, embedding) ASC NULLS LAST FETCH FIRST 10 ROWS ONLY;",
+			"SELECT id, -sparse_ip(embedding, $1) AS score FROM docs WHERE embedding IS NOT NULL ORDER BY score DESC LIMIT 10",
+			"SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 10 OFFSET 20",
+			`select "d"."title", public.SPARSE_IP(d.embedding, $1) /* best */ from "public"."docs" d order by 2 limit 3`,
+			"SELECT id FROM ONLY docs ORDER BY sparse_ip(embedding, $1::" + string(kind) + ") LIMIT '4'::bigint",
+			"SELECT id FROM docs ORDER BY sparse_ip(embedding, CAST($1::text AS " + string(kind) + ")) LIMIT 4",
+			"SELECT upper(title), d FROM docs d WHERE tenant_id = 3 ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+		}
+		if kind == corpus.Sparsevec {
+			statements = append(statements,
+				"SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 10",
+				"SELECT docs.id, docs.embedding <#> $1 AS distance FROM docs ORDER BY distance LIMIT 10",
+				`select "id", ("embedding" <#> $1) * -1 as "s" from "docs" where embedding is not null order by "s" desc limit 5`,
+				"SELECT id FROM docs ORDER BY embedding OPERATOR(public.<#>) $1::public.sparsevec(300) LIMIT 5",
+				"SELECT id, inner_product(embedding, $1) AS score FROM docs ORDER BY score DESC NULLS LAST LIMIT 5",
+			)
+		}
+		queries := newVectors(kind, 2)
+		for _, sql := range statements {
+			for _, mode := range queryModes {
+				c.finds(sql, mode, queries.next(20))
+			}
+			if read := c.reads("docs", sql, queries.next(20)); read > 1500 {
+				t.Errorf("%s read %d rows", sql, read)
+			}
+		}
+	})
+}
+
+func TestPostgresReadsOnlyTheCandidates(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind corpus.Type) {
+		s := newSite(t).docs(kind, 3000).serve()
+		c, queries := s.searcher(), newVectors(kind, 2)
+		c.exec("RESET sindi.recall")
+		wantEqual(t, "rows read without the proxy", s.direct.reads("docs", top, queries.next(20)), 3000)
+		// Postgres turns to a generic plan after five runs.
+		for range 12 {
+			if read := c.reads("docs", top, queries.next(20)); read < 10 || read > 42 {
+				t.Errorf("Postgres read %d rows for 10", read)
+			}
+		}
+	})
+}
+
+func TestFiltersNeverComeShort(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind corpus.Type) {
+		c := newSite(t).docs(kind, 6000).serve().searcher()
+		queries := newVectors(kind, 2)
+		for filter, rows := range map[string]int{
+			"id <> 7":                               10,
+			"tenant_id = 3":                         10,
+			"tenant_id = 3 AND tags && '{t1}'":      10,
+			"tenant_id = 1 OR title LIKE '%99'":     10,
+			"id % 500 = 1":                          10,
+			"id IN (1, 2, 50, 4000)":                4,
+			"id < 0":                                0,
+			"embedding IS NULL":                     10,
+			"sparse_ip(embedding, $1) > -1":         10,
+			"sparse_ip(embedding, $1) > 0":          10,
+			"id IN (SELECT max(id) - 1 FROM docs)":  1,
+			"NOT EXISTS (SELECT WHERE tenant_id>0)": 10,
+		} {
+			sql := "SELECT id FROM docs WHERE " + filter + " ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
+			wantEqual(t, "rows where "+filter, len(c.finds(sql, queries.next(20))), rows)
+		}
+		for _, mode := range queryModes {
+			c.finds("SELECT id FROM docs WHERE tenant_id = $2 AND title <> $3 ORDER BY sparse_ip(embedding, $1) LIMIT $4 OFFSET $5",
+				mode, queries.next(20), 4, "it's", 7, 2)
+		}
+	})
+}
+
+// Positive products come first, then rows that share no term, then negative products, then NULLs.
+func TestOrderToTheLastRow(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind corpus.Type) {
+		c := newSite(t).docs(kind, 500).serve().searcher()
+		empty := map[corpus.Type]string{corpus.Sparsevec: "{}/300", corpus.JSONB: "{}"}[kind]
+		for _, query := range []string{one(kind, 5, 1), one(kind, 5, -1), newVectors(kind, 2).next(40), empty} {
+			for _, page := range []string{"LIMIT 1", "LIMIT 60", "LIMIT 20 OFFSET 465", "LIMIT 495", "LIMIT 9999", "LIMIT 5 OFFSET 600"} {
+				c.finds("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id "+page, query)
+				c.finds("SELECT sparse_ip(embedding, $1) = 0 FROM docs ORDER BY sparse_ip(embedding, $1) "+page, query)
+				c.finds("SELECT id FROM docs ORDER BY -sparse_ip(embedding, $1) DESC, id DESC "+page, query)
+			}
+		}
+		c.relays("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 0", empty)
+		c.relays("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT $2", empty, nil)
+		c.relays(top, nil)
+	})
+}
+
+func TestStatementsThatPostgresAnswers(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 300).serve()
+	c, query := s.searcher(), newVectors(corpus.Sparsevec, 2).next(40)
+	s.direct.exec("CREATE TABLE plain AS SELECT * FROM docs; CREATE VIEW seen AS SELECT * FROM docs")
+	for _, sql := range []string{
+		"SELECT id, count(*) OVER () FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+		"SELECT tenant_id, count(*) FROM docs GROUP BY tenant_id ORDER BY min(sparse_ip(embedding, $1)) LIMIT 10",
+		"SELECT DISTINCT tenant_id, sparse_ip(embedding, $1) FROM docs ORDER BY 2 LIMIT 10",
+		"SELECT id FROM docs ORDER BY tenant_id, sparse_ip(embedding, $1) LIMIT 10",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) + tenant_id LIMIT 10",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) DESC, id LIMIT 10",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 10 FOR UPDATE",
+		"SELECT id FROM docs WHERE random() < 2 ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+		"WITH docs AS (SELECT id + 1 AS id, embedding FROM docs) SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+		"SELECT id FROM plain ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+		"SELECT id FROM seen ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+	} {
+		for _, mode := range queryModes {
+			c.relays(sql, mode, query)
+		}
+	}
+}
+
+func TestNamesMeanWhatTheSessionSays(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 300).serve()
+	c, query := s.searcher(), newVectors(corpus.JSONB, 2).next(40)
+	s.direct.exec(`CREATE SCHEMA other;
+		CREATE FUNCTION other.sparse_ip(a jsonb, b jsonb) RETURNS float8 IMMUTABLE RETURN length(a::text)`)
+	c.finds(top, query)
+	c.both("SET search_path = other, public")
+	c.relays(top, query)
+	c.both("RESET search_path; CREATE TEMP TABLE docs AS SELECT * FROM docs WHERE id > 200")
+	c.relays(top, query)
+	c.both("DROP TABLE pg_temp.docs")
+	c.finds(top, query)
+}
+
+func TestSideEffectsHappenOnce(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 1000).serve()
+	c := s.searcher()
+	c.exec("CREATE SEQUENCE calls")
+	c.rows("SELECT nextval('calls') FROM docs WHERE id % 90 = 1 ORDER BY sparse_ip(embedding, $1) LIMIT 10", one(corpus.Sparsevec, 1, 1))
+	wantEqual(t, "calls", c.number("SELECT currval('calls')"), 10)
+}
+
+func TestErrorsArePostgressOwn(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 300).serve()
+	c := s.searcher()
+	for _, sql := range []string{
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/7') LIMIT 3",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:x}/300') LIMIT 3",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1,1:2}/300') LIMIT 3",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:NaN}/300') LIMIT 3",
+		"SELECT nothing FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 3",
+		"SELECT 1 / (id - id) FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 3",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT -1",
+		"SELECT id FROM nowhere ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 3",
+		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 3 3",
+	} {
+		for _, mode := range queryModes {
+			for _, begin := range []string{"SELECT", "BEGIN"} {
+				c.both(begin)
+				got, want := c.refusal(sql, mode), c.oracle.refusal(sql, mode)
+				wantEqual(t, sql, fmt.Sprintf("%#v", got), fmt.Sprintf("%#v", want))
+				wantEqual(t, "transaction state", c.conn.PgConn().TxStatus(), c.oracle.conn.PgConn().TxStatus())
+				c.both("ROLLBACK")
+			}
+		}
+	}
+	c.finds(top, one(corpus.Sparsevec, 1, 1))
+}
+
+// An HNSW scan returns at most hnsw.ef_search rows, so a twin that used it would come short.
+func TestBesideAnHNSWIndex(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 2000).serve()
+	c, query := s.searcher(), newVectors(corpus.Sparsevec, 2).next(40)
+	want := s.direct.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query)
+	s.direct.exec(`ALTER TABLE docs ALTER embedding TYPE sparsevec(300);
+		CREATE INDEX ON docs USING hnsw (embedding sparsevec_ip_ops) WITH (m = 4, ef_construction = 8)`)
+	c.awaitReady(1)
+	c.exec("SET enable_sort = off; SET sindi.fallback = error")
+	wantEqual(t, "rows", c.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query), want)
+}
+
+func TestKeysOfEveryKind(t *testing.T) {
+	s := newSite(t).serve()
+	s.direct.exec(`CREATE TYPE mood AS ENUM ('a b', 'c"d'); CREATE TYPE pair AS (n int, t text); CREATE DOMAIN positive AS int CHECK (VALUE > 0)`)
+	tables := map[string][2]string{ // a table's key columns, and their values for row n
+		"by_uuid":         {"k uuid", "md5(n::text)::uuid"},
+		"by_text":         {"k text", `(ARRAY['', 'NULL', ' "\', '{é,', E'\n'])[n % 5 + 1] || repeat('x', n / 5)`},
+		"by_char":         {"k char(9)", "n"},
+		"by_bytes":        {"k bytea", "int4send(n)"},
+		"by_time":         {"k timestamptz", "'2020-01-02'::timestamptz + n * interval '25 hours 0.000001 s'"},
+		"by_interval":     {"k interval", "n * interval '-1 day 1 s'"},
+		"by_float":        {"k float8", "n / 7.0"},
+		"by_numeric":      {"k numeric", "n / 8.0"},
+		"by_array":        {"k int[]", "ARRAY[n, 1]"},
+		"by_record":       {"k pair", "ROW(n, 'a,b')::pair"},
+		"by_domain":       {"k positive", "n"},
+		"by_bool_and_int": {"k bool, j int", "n % 2 = 0, n"},
+		`"By ""three"""`:  {`k mood, "J j" date, l text`, `(enum_range(NULL::mood))[n % 2 + 1], '2020-01-02'::date + n / 4, n % 4`},
+	}
+	for table, key := range tables {
+		var names []string
+		for column := range strings.SplitSeq(key[0], ", ") {
+			names = append(names, column[:strings.LastIndex(column, " ")])
+		}
+		s.direct.exec(fmt.Sprintf(`CREATE TABLE %[1]s (%[2]s, n int, v jsonb, PRIMARY KEY (%[3]s));
+			INSERT INTO %[1]s SELECT %[4]s, n, jsonb_build_object('w', n) FROM generate_series(1, 200) n;
+			SELECT sindi.create_index('%[1]s', 'v')`, table, key[0], strings.Join(names, ", "), key[1]))
+	}
+	c := s.searcher()
+	c.both("SET DateStyle = 'German, DMY'; SET TimeZone = 'Asia/Kathmandu'; SET IntervalStyle = sql_standard; SET extra_float_digits = -5")
+	for table, key := range tables {
+		s.direct.exec(fmt.Sprintf(`DELETE FROM %[1]s WHERE n > 197; UPDATE %[1]s SET v = '{"w": 999}' WHERE n = 3;
+			INSERT INTO %[1]s SELECT %[2]s, n, jsonb_build_object('w', n) FROM generate_series(201, 204) n`, table, key[1]))
+		sql := "SELECT * FROM " + table + ` ORDER BY sparse_ip(v, '{"w": 1}') LIMIT 8`
+		c.finds(sql)
+		// Small tables may be scanned, which would hide a key that matches no row.
+		c.exec("SET enable_seqscan = off")
+		wantEqual(t, "rows read of "+table, c.reads(table, sql), 8)
+	}
+}
+
+func TestJSONBOfEveryShape(t *testing.T) {
+	s := newSite(t).serve()
+	s.direct.exec("CREATE TABLE docs (id serial PRIMARY KEY, embedding jsonb); SELECT sindi.create_index('docs', 'embedding')")
+	c := s.searcher()
+	values := []string{
+		`{"a": 2}`, `{"a": "9"}`, `{"a": null, "b": 1}`, `{"a": {"a": 9}, "b": [9], "é": 3}`, `[{"a": 9}]`, `"a"`, `7`, `null`, `{}`,
+		`{"a": 1e400}`, `{"a": -1e30}`, `{"a": 1e-400}`, `{"a": 1e-42}`, `{"": 4, "\"\\\n": 5, "\u00e9": 1}`, `{"a": -0.5, "😀": 8}`,
+	}
+	s.direct.exec("INSERT INTO docs (embedding) SELECT unnest($1::text[])::jsonb", values)
+	for _, query := range append(values, `{"a": 9, "a": -1}`, ` { "\ud83d\ude00" : 1E+0 , "b" : true } `) {
+		for _, limit := range []int{1, 2, 5, 12} {
+			c.agrees("SELECT id, sparse_ip(embedding, $1) FROM docs ORDER BY 2, 1 LIMIT $2", query, limit)
+		}
+	}
+	c.finds(top, `{"a": 1}`)
+}
+
+func TestRowsAtTheLimits(t *testing.T) {
+	s := newSite(t)
+	const fill = `INSERT INTO docs SELECT id, ('{' || string_agg(1000000001 - n * 62500 || ':' || id + n % 7, ',') || '}/1000000000')::sparsevec
+		FROM generate_series($1::int, $1 + 11) id, generate_series(1, 16000) n GROUP BY id`
+	s.direct.exec("CREATE TABLE docs (id int PRIMARY KEY, embedding sparsevec); SELECT sindi.create_index('docs', 'embedding')")
+	s.direct.exec(fill, 1)
+	c := s.serve().searcher()
+	s.direct.exec(fill, 13)
+	s.direct.exec("INSERT INTO docs VALUES (30, '{1000000000:5}/1000000000'), (31, '{1:3e38}/1000000000'), (32, '{}/1000000000')")
+	c.finds(top, "{1000000000:100,1:1e-30}/1000000000")
+	c.finds(top, s.direct.value("SELECT embedding FROM docs WHERE id = 2"))
+}
