@@ -18,7 +18,7 @@ func staleReads(c *searcher, writer *session, vector func(weight float32) string
 	c.t.Helper()
 	before := c.answered()
 	for i := 1; i <= rounds; i++ {
-		writer.exec("INSERT INTO docs (id, embedding) VALUES ($1, $2)", -i, vector(float32(1000+10*i)))
+		writer.exec("INSERT INTO docs (id, tenant_id, embedding) VALUES ($1, 0, $2)", -i, vector(float32(1000+10*i)))
 		if c.number("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 1", vector(1)) != -i {
 			stale++
 		}
