@@ -49,7 +49,8 @@ var obstacles = map[string]*planner.Reason{
 // probeSQL returns the probe, which has a row if column $2 of table $1 is
 // indexed and readable, and the score is the one that we know. $3 and $4 name
 // the score, and $5 opens its source. It must not fail where the client's
-// statement would succeed.
+// statement would succeed. The subquery has the table looked up once, and not
+// for each catalog row.
 func probeSQL(scoreSources string) string {
 	return schema.Qualify(`SELECT x.id, `) + schema.Fingerprint + schema.Qualify(`, a.atttypid, @to_regtype($6)::@oid @= a.atttypid,
 	@current_setting('sindi.recall', true), @current_setting('sindi.fallback', true), @current_setting('sindi.consistency', true),
@@ -68,7 +69,7 @@ func probeSQL(scoreSources string) string {
 		AND (@pg_client_encoding() @<> 'SQL_ASCII' OR @getdatabaseencoding() @<> ALL ('{UTF8,SQL_ASCII}')) THEN 'encoding'
 	END
 FROM `) + schema.Indexes + schema.Qualify(`
-WHERE x.relation::@oid @= @to_regclass($1)::@oid AND a.attname @= $2 AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
+WHERE x.relation::@oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2 AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
 	AND (SELECT @bool_and(@starts_with(p.prosrc, $5)) FROM `+scoreSources+`)`)
 }
 

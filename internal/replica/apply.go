@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+
+	"github.com/jackc/pglogrepl"
 )
 
 var errLayout = errors.New("the table's columns or replica identity have changed")
@@ -12,8 +14,12 @@ var errLayout = errors.New("the table's columns or replica identity have changed
 type applier struct {
 	followers []*follower
 	layouts   map[uint32]*layout
-	commit    LSN // of the open transaction
+	change    change
+
+	open      bool // a transaction is
+	commit    LSN  // where its commit record starts
 	xid       uint32
+	committed LSN // where that of the last whole transaction ends
 }
 
 // A follower is a column as one stream sees it.
@@ -31,17 +37,27 @@ type follower struct {
 
 func newApplier() applier { return applier{layouts: map[uint32]*layout{}} }
 
+// take applies the body of an XLogData message.
+func (a *applier) take(data []byte) error {
+	wal, err := pglogrepl.ParseXLogData(data)
+	if err != nil || a.change.decode(wal.WALData) != nil || a.open == (a.change.kind == changeBegin) {
+		return errMalformed
+	}
+	a.apply(&a.change)
+	return nil
+}
+
 func (a *applier) apply(c *change) {
 	switch c.kind {
 	case changeBegin:
-		a.commit, a.xid = c.lsn, c.xid
+		a.open, a.commit, a.xid = true, c.lsn, c.xid
 	case changeRelation:
 		a.layouts[c.relations[0]] = new(c.layout)
 	case changeCommit:
+		a.open, a.committed = false, c.lsn
 		for _, f := range a.followers {
 			if f.touched != nil && f.intact() {
 				f.recent.add(f.touched)
-				f.publish()
 			}
 			f.touched = nil
 		}
@@ -58,6 +74,16 @@ func (a *applier) apply(c *change) {
 			}
 		}
 	}
+}
+
+// publish shows readers the whole transactions so far, and returns where the last one ends. None may be open.
+func (a *applier) publish() LSN {
+	for _, f := range a.followers {
+		if f.intact() {
+			f.publish()
+		}
+	}
+	return a.committed
 }
 
 // abandon gives up the columns that hold part of a transaction.

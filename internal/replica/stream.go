@@ -22,6 +22,8 @@ const (
 	silenceTimeout = time.Minute
 	// nudgeInterval is how often a waiting reader asks a busy walsender where it is.
 	nudgeInterval = 2 * time.Millisecond
+	// maxGroupTime is how long commits may be gathered before they are published.
+	maxGroupTime = 2 * time.Millisecond
 )
 
 var errStreamEnded = errors.New("the replication stream has ended")
@@ -34,7 +36,7 @@ type stream struct {
 	done  chan struct{}
 	err   error // set before done is closed
 
-	// writing is held from Begin to Commit, and guards the applier.
+	// writing guards the applier, and is held while it has anything unpublished.
 	writing sync.Mutex
 	applier applier
 
@@ -75,40 +77,53 @@ func (s *stream) stop() {
 }
 
 func (s *stream) follow() error {
-	var c change
-	open := false // a transaction is
-	defer func() {
-		if open {
-			s.applier.abandon()
-			s.writing.Unlock()
-		}
-	}()
 	for {
 		data, err := s.receive()
 		if err != nil {
 			return err
 		}
-		if data[0] == pglogrepl.PrimaryKeepaliveMessageByteID {
-			if err := s.keepalive(data[1:], open); err != nil {
-				return err
-			}
-			continue
-		}
-		wal, err := pglogrepl.ParseXLogData(data[1:])
-		if err != nil || c.decode(wal.WALData) != nil || open == (c.kind == changeBegin) {
-			return errMalformed
-		}
-		if !open {
-			s.writing.Lock()
-			open = true
-		}
-		s.applier.apply(&c)
-		if c.kind == changeCommit {
-			s.advance(c.lsn)
-			open = false
-			s.writing.Unlock()
+		if err := s.applyGroup(data); err != nil {
+			return err
 		}
 	}
+}
+
+// applyGroup applies a message and the rest of its transaction. While the
+// stream is behind it goes on with further ones, since publishing costs more
+// than a small transaction does.
+func (s *stream) applyGroup(data []byte) (err error) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	defer s.applier.abandon()
+	reached, answerDue := s.position(), false
+	for started := time.Now(); ; {
+		if data[0] == pglogrepl.PrimaryKeepaliveMessageByteID {
+			keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
+			if err != nil {
+				return err
+			}
+			s.nudged.Store(false)
+			if answerDue = !s.applier.open; answerDue {
+				reached = keepalive.ServerWALEnd
+			} else if err := s.acknowledge(false); err != nil {
+				return err
+			}
+		} else if err := s.applier.take(data[1:]); err != nil {
+			return err
+		}
+		if !s.applier.open && (answerDue || s.in.ReadBufferLen() == 0 || time.Since(started) > maxGroupTime) {
+			break
+		}
+		if data, err = s.receive(); err != nil {
+			return err
+		}
+	}
+	s.advance(max(reached, s.applier.publish()))
+	if !answerDue {
+		return nil
+	}
+	// The walsender tells its position as soon as it has caught up, but only if the last telling was answered.
+	return s.acknowledge(false)
 }
 
 func (s *stream) receive() ([]byte, error) {
@@ -130,22 +145,6 @@ func (s *stream) receive() ([]byte, error) {
 			return nil, errors.New("the server is shutting down")
 		}
 	}
-}
-
-// keepalive answers at once: the walsender tells its position as soon as it
-// has caught up, but only if the last telling was answered.
-func (s *stream) keepalive(data []byte, inTransaction bool) error {
-	message, err := pglogrepl.ParsePrimaryKeepaliveMessage(data)
-	if err != nil {
-		return err
-	}
-	s.nudged.Store(false)
-	if !inTransaction {
-		s.writing.Lock()
-		s.advance(message.ServerWALEnd)
-		s.writing.Unlock()
-	}
-	return s.acknowledge(false)
 }
 
 // acknowledge lets Postgres recycle the WAL that has been applied. It is safe
