@@ -79,11 +79,10 @@ func measureRecall(tb testing.TB, view *View, queries []Vector, k int, recall fl
 }
 
 // checkSearch holds a search against brute force.
-func checkSearch(tb testing.TB, view *View, rows model, q Query) Result {
+func checkSearch(tb testing.TB, view *View, rows model, q Query) {
 	tb.Helper()
 	result := search(tb, view, q)
 	if err := rows.verify(q, result); err != nil {
 		tb.Fatalf("k %d, spare %d, recall %v: %v", q.K, q.Spare, q.Recall, err)
 	}
-	return result
 }

@@ -42,8 +42,8 @@ func (b *batch) reply(messages []byte) *batch {
 }
 
 // command adds a statement that takes no parameters and returns no rows.
-func (b *batch) command(sql string) *batch {
-	return b.quiet(
+func (b *batch) command(sql string) {
+	b.quiet(
 		&pgproto3.Close{ObjectType: 'S', Name: ownName},
 		&pgproto3.Parse{Name: ownName, Query: sql},
 		&pgproto3.Bind{DestinationPortal: ownName, PreparedStatement: ownName},

@@ -21,7 +21,7 @@ func TestSettings(t *testing.T) {
 	c.exec("BEGIN; SET LOCAL sindi.fallback = postgres")
 	c.rows(worstFirst)
 	c.exec("COMMIT; BEGIN")
-	c.refusal(worstFirst)
+	wantEqual(t, "code after SET LOCAL has ended", c.refusal(worstFirst).Code, "55000")
 	wantEqual(t, "transaction state after the error", c.conn.PgConn().TxStatus(), 'E')
 	c.exec("ROLLBACK")
 	dial(t, s.proxyURL(s.owner)+"?options=-c%20sindi.fallback%3Dpostgres").rows(worstFirst)
