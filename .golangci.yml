@@ -87,6 +87,11 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      # avo's generators read as assembly only with its names unqualified.
+      - path: simd/gen/
+        linters: [revive, staticcheck]
+        text: dot.imports
 
 formatters:
   enable:
