@@ -167,7 +167,8 @@ func spread(codes []int16, n int) ([]int16, bool) {
 func (c *Call) run(ctx context.Context) (answered bool, err error) {
 	s := c.session
 	state, open, err := s.settle()
-	if err != nil || !open {
+	// How a Query ends a pipeline that has had no Sync depends on what ran in it, so nothing of ours may.
+	if err != nil || !open || c.simple && state.transaction == txExposed {
 		return false, err
 	}
 	if !c.simple {
@@ -219,6 +220,10 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 		return true
 	case outcome != nil || result == nil || c.failed != nil:
 		c.closePortal(b)
+		if c.simple && c.begun && c.state.transaction == txIdle {
+			// From Postgres 18 on, a Query would join our implicit transaction and leave it open.
+			b.quiet(&pgproto3.Sync{})
+		}
 		return false
 	}
 	result.description = encode(nil, &c.description)

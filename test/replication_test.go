@@ -6,6 +6,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pgsindi/pgsindi/internal/corpus"
 	"github.com/pgsindi/pgsindi/internal/pgtest"
@@ -107,7 +108,7 @@ func (s *site) churn(sql string) (stop func()) {
 			select {
 			case <-done:
 				return
-			default:
+			case <-time.After(time.Millisecond): // so as not to outrun a proxy under the race detector
 			}
 			if _, err := writer.conn.Exec(ctx, sql, round); err != nil {
 				s.t.Errorf("%s: %v", sql, err)
@@ -214,9 +215,13 @@ func TestPostgresAnswersWhileTheIndexBuilds(t *testing.T) {
 	wantEqual(t, "state", c.status()[0].State, "building")
 	c.exec("SET sindi.fallback = error")
 	wantMention(t, c.refusal(top, query).Message, "not ready")
+
+	s.direct.until(ourSlots, 1)
+	s.proxy.stop(syscall.SIGTERM)
+	s.direct.until(ourSlots, 0)
+	s.serve().direct.until(ourSlots, 1)
 	blocker.exec("COMMIT")
-	c.awaitReady(1)
-	c.finds(top, query)
+	s.searcher().finds(top, query)
 }
 
 func TestRecoversFromARestart(t *testing.T) {

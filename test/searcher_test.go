@@ -54,7 +54,12 @@ func (c *searcher) answered() (total int) {
 // agrees checks that the proxy returns what Postgres does, whoever answers.
 func (c *searcher) agrees(sql string, args ...any) []string {
 	c.t.Helper()
-	got, want := c.rows(sql, args...), c.oracle.rows(sql, args...)
+	state := c.conn.PgConn().TxStatus()
+	got := c.rows(sql, args...)
+	if after := c.conn.PgConn().TxStatus(); after != state {
+		c.t.Fatalf("%s: the transaction state went from %c to %c", sql, state, after)
+	}
+	want := c.oracle.rows(sql, args...)
 	if !slices.Equal(got, want) {
 		c.t.Errorf("%s %.200v:\n got %d rows %.300s\nwant %d rows %.300s", sql, args,
 			len(got), strings.Join(got, " "), len(want), strings.Join(want, " "))

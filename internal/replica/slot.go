@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"strings"
+	"time"
 
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
@@ -40,6 +41,12 @@ func makeSlot(ctx context.Context, config *pgx.ConnConfig) (*slot, error) {
 	}
 	if err != nil {
 		s.release()
+		// A walsender that waits for open transactions does not notice a closed
+		// connection, and keeps its slot. Let pgconn's cancel request get out.
+		select {
+		case <-conn.CleanupDone():
+		case <-time.After(closeTimeout):
+		}
 		return nil, err
 	}
 	return s, nil
