@@ -3,7 +3,15 @@ package index
 import (
 	"strconv"
 	"testing"
+
+	"github.com/pgsindi/pgsindi/simd"
 )
+
+func TestForcedKernelIsInUse(t *testing.T) {
+	if err := simd.Err(); err != nil {
+		t.Fatal(err)
+	}
+}
 
 func repeat[T any](n int, next func() T) []T {
 	s := make([]T, n)

@@ -180,6 +180,9 @@ func TestSearchesSeeWholeCommits(t *testing.T) {
 			balances[from]--
 			balances[to]++
 			put(t, x, from, row(from))
+			x.Delete(keyOf(to))
+			x.Rekey(keyOf(from), keyOf(-1))
+			x.Rekey(keyOf(-1), keyOf(from))
 			put(t, x, to, row(to))
 		}
 		x.Commit()

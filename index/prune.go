@@ -1,6 +1,10 @@
 package index
 
-import "math"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 // These constants decide which postings are worth skipping. A list that they
 // fit badly costs time, not recall.
@@ -61,4 +65,22 @@ func (s *searcher) skipDownTo(level float64) (spent float64) {
 		spent += c.skip * c.top
 	}
 	return spent
+}
+
+// heaviest moves to the front the fewest entries that hold a share of the
+// vector's mass, and returns how many they are.
+func heaviest(entries []entry, share float64) int {
+	if share >= 1 {
+		return len(entries)
+	}
+	slices.SortFunc(entries, func(a, b entry) int { return cmp.Compare(magnitude(b.weight), magnitude(a.weight)) })
+	var mass float64
+	for _, e := range entries {
+		mass += float64(magnitude(e.weight))
+	}
+	n := 0
+	for missing := share * mass; n < len(entries) && missing > 0; n++ {
+		missing -= float64(magnitude(entries[n].weight))
+	}
+	return n
 }

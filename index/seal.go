@@ -1,7 +1,6 @@
 package index
 
 import (
-	"cmp"
 	"math"
 	"slices"
 )
@@ -113,22 +112,4 @@ func sortPostings(postings []uint32, slots []uint16, values []uint8) {
 		slots[next[rank]], values[next[rank]] = uint16(p), maxValue-rank
 		next[rank]++
 	}
-}
-
-// heaviest moves to the front the fewest entries that hold a share of the
-// vector's mass, and returns how many they are.
-func heaviest(entries []entry, share float64) int {
-	if share >= 1 {
-		return len(entries)
-	}
-	slices.SortFunc(entries, func(a, b entry) int { return cmp.Compare(magnitude(b.weight), magnitude(a.weight)) })
-	var mass float64
-	for _, e := range entries {
-		mass += float64(magnitude(e.weight))
-	}
-	n := 0
-	for missing := share * mass; n < len(entries) && missing > 0; n++ {
-		missing -= float64(magnitude(entries[n].weight))
-	}
-	return n
 }

@@ -6,8 +6,8 @@
 // the purego tag, have only the portable level. The choice never changes while
 // the program runs, and affects speed alone.
 //
-// The package knows nothing of vectors, keys or Postgres. No kernel reads or
-// writes outside the slices that it is given.
+// The package knows nothing of vectors, keys or Postgres. Given arguments that
+// meet its contract, no kernel reads or writes outside their slices.
 package simd
 
 import (
