@@ -98,6 +98,9 @@ func (r *Relay) open(ctx context.Context, client net.Conn) error {
 	}
 
 	server, err := dial(ctx, r.Upstream)
+	if err != nil && ctx.Err() != nil {
+		return err
+	}
 	if err != nil {
 		r.Logger.Warn("cannot connect to Postgres", "error", err)
 		refusal := &Error{Code: "08006", Message: "pgsindi cannot connect to Postgres", Hint: "The proxy's log has the cause."}

@@ -19,6 +19,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"syscall"
 )
 
 // The files of a set.
@@ -99,7 +100,7 @@ func (s *Set) checkTruth() error {
 }
 
 func withLayout(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return fmt.Errorf("%w; a BigANN set is a directory with %s and %s", err, BaseFile, QueriesFile)
 	}
 	return err

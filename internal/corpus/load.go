@@ -4,11 +4,13 @@ package corpus
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"strconv"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 
@@ -60,7 +62,7 @@ func Load(ctx context.Context, conn *pgx.Conn, set *bigann.Set, options Options)
 		}
 		// FREEZE spares the first scan from rewriting every page, which would skew its time.
 		if _, err := conn.PgConn().CopyFrom(ctx, rows, "COPY "+table+" FROM STDIN (FREEZE)"); err != nil {
-			return err
+			return cmp.Or(rows.failure(), err)
 		}
 		_, err := tx.Exec(ctx, "ALTER TABLE "+table+" ADD PRIMARY KEY (id); ANALYZE "+table)
 		return err
@@ -79,6 +81,15 @@ type copyRows struct {
 	options    Options
 	sent       int64
 	pending    bytes.Buffer
+	failed     atomic.Pointer[error]
+}
+
+// failure returns the error of the documents' file, which says more than Postgres's echo of it.
+func (c *copyRows) failure() error {
+	if err := c.failed.Load(); err != nil {
+		return *err
+	}
+	return nil
 }
 
 func (c *copyRows) Read(p []byte) (int, error) {
@@ -88,6 +99,7 @@ func (c *copyRows) Read(p []byte) (int, error) {
 			break
 		}
 		if err != nil {
+			c.failed.Store(&err)
 			return 0, err
 		}
 		line := c.pending.AvailableBuffer()

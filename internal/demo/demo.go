@@ -49,7 +49,7 @@ type run struct {
 	Options
 	set      *bigann.Set // nil for the catalogs
 	listener net.Listener
-	password string // empty on loopback
+	password string // the superuser's, which keeps the machine's other users out
 	postgres *localpg.Server
 	direct   *pgx.Conn // to Postgres, past the proxy
 	shown    bool      // whether the searches are done
@@ -58,7 +58,7 @@ type run struct {
 // Run shows the demo and then, unless Once is set, serves until ctx ends.
 // However it returns, its processes and files are gone.
 func Run(ctx context.Context, options Options) error {
-	r := &run{Options: options}
+	r := &run{Options: options, password: rand.Text()}
 	err := r.run(ctx)
 	if ctx.Err() != nil {
 		// Whatever failed, failed because of the interruption.
@@ -75,6 +75,9 @@ func Run(ctx context.Context, options Options) error {
 
 func (r *run) run(ctx context.Context) (err error) {
 	// Mistakes in the flags come to light before the slow steps.
+	if err := simd.Err(); err != nil {
+		return err
+	}
 	if r.Data != "" {
 		if r.set, err = bigann.Open(r.Data); err != nil {
 			return err
@@ -84,9 +87,6 @@ func (r *run) run(ctx context.Context) (err error) {
 		return err
 	}
 	defer r.listener.Close()
-	if !r.listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
-		r.password = rand.Text()
-	}
 
 	if err := r.startPostgres(ctx); err != nil {
 		return err
@@ -196,22 +196,20 @@ func (r *run) proxyURL() string {
 	if addr.IP.IsUnspecified() {
 		host = net.JoinHostPort("127.0.0.1", strconv.Itoa(addr.Port))
 	}
-	user := url.User(localpg.Superuser)
-	if r.password != "" {
-		user = url.UserPassword(localpg.Superuser, r.password)
-	}
+	user := url.UserPassword(localpg.Superuser, r.password)
 	return (&url.URL{Scheme: "postgres", User: user, Host: host, Path: database, RawQuery: "sslmode=disable"}).String()
 }
 
 // psqlLine names the server's own psql if there is none on PATH.
 func (r *run) psqlLine() string {
-	psql := "psql"
-	if _, err := exec.LookPath(psql); err != nil {
-		if own, err := exec.LookPath(r.postgres.Bin(psql)); err == nil {
-			psql = own
-		}
+	arguments := " '" + r.proxyURL() + "'"
+	if _, err := exec.LookPath("psql"); err == nil {
+		return "psql" + arguments
 	}
-	return psql + " '" + r.proxyURL() + "'"
+	if own, err := exec.LookPath(r.postgres.Bin("psql")); err == nil {
+		return own + arguments
+	}
+	return "psql" + arguments + "   # psql is not installed here; any Postgres client takes this URL"
 }
 
 func (r *run) printf(format string, args ...any) {
