@@ -39,6 +39,10 @@ type Row [][]byte
 // them. It is valid after the first Ask.
 func (c *Call) Params() []Param { return slices.Clip(c.params) }
 
+// Undoable reports whether a query can fail without aborting the client's
+// work. Amid a pipeline's implicit transaction it cannot.
+func (c *Call) Undoable() bool { return c.state.transaction != txExposed }
+
 // Ask runs queries in one round trip, and returns the rows of each. The first
 // Ask of a call has Postgres check the client's statement and lock its tables
 // beforehand.
@@ -49,7 +53,7 @@ func (c *Call) Ask(queries ...Query) ([][]Row, error) {
 		c.begin(b)
 	}
 	for _, q := range queries {
-		c.session.prepared.bind(b, q, nil, ownName, nil)
+		c.session.prepared.bind(b, q, c.statement, nil, ownName, nil)
 		b.quiet(&pgproto3.Execute{Portal: ownName}, &pgproto3.Close{ObjectType: 'P', Name: ownName})
 	}
 	x, err := c.roundTrip(b)
@@ -79,8 +83,8 @@ func (c *Call) Try(q Query) (*Result, error) {
 	}
 	b := new(batch)
 	c.closePortal(b)
-	portal := c.bind.DestinationPortal
-	c.session.prepared.bind(b, q, c.shape, portal, append(slices.Clip(c.formats), pgproto3.BinaryFormat))
+	portal := c.portal()
+	c.session.prepared.bind(b, q, c.statement, c.shape, portal, append(slices.Clip(c.formats), pgproto3.BinaryFormat))
 	x, err := c.roundTrip(b.quiet(&pgproto3.Execute{Portal: portal}))
 	c.portalOpen = c.failed == nil
 	if err != nil {
@@ -102,8 +106,16 @@ func (c *Call) begin(b *batch) {
 
 func (c *Call) closePortal(b *batch) {
 	if c.portalOpen {
-		b.quiet(&pgproto3.Close{ObjectType: 'P', Name: c.bind.DestinationPortal})
+		b.quiet(&pgproto3.Close{ObjectType: 'P', Name: c.portal()})
 	}
+}
+
+// portal is where a Try runs. It stands in for the client's unnamed portal, but not for one that SQL can name.
+func (c *Call) portal() string {
+	if c.bind.DestinationPortal == "" {
+		return ""
+	}
+	return ownName + "_try"
 }
 
 func (c *Call) roundTrip(b *batch) (*exchange, error) {
@@ -111,7 +123,7 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 		c.session.prepared.entries = nil
 		return nil, errSkipped
 	}
-	x, err := c.session.roundTrip(b, c.state.transaction != txExposed)
+	x, err := c.session.roundTrip(b, c.Undoable())
 	if err == nil && errors.Is(x.err, errSkipped) {
 		// No error explains it, so the replies are out of step.
 		err = x.err
@@ -230,9 +242,14 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 	if c.simple {
 		c.closePortal(b)
 		b.quiet(&pgproto3.Close{ObjectType: 'S'}).reply(result.describe()).reply(result.execute(0))
-	} else {
-		c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
+		return true
+	}
+	c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
+	if c.bind.DestinationPortal == "" {
 		b.reply(appendMessage(nil, msgBindComplete, nil))
+	} else {
+		c.closePortal(b)
+		b.add(&c.bind, request{})
 	}
 	return true
 }

@@ -16,6 +16,8 @@ type Query struct {
 	SQL string
 	// Variant tells apart queries of one text that must not share a plan.
 	Variant string
+	// Reparse has it parsed again whenever the client's statement has been.
+	Reparse bool
 	Params  []Param
 }
 
@@ -35,6 +37,7 @@ type preparedCache struct {
 
 type preparedEntry struct {
 	name, sql, variant string
+	parsedFor          *Statement
 }
 
 func (c *preparedCache) expire(state sessionState) {
@@ -43,8 +46,9 @@ func (c *preparedCache) expire(state sessionState) {
 	}
 }
 
-// bind adds to b what binds q to a portal. shape is the result's, if it can change under q.
-func (c *preparedCache) bind(b *batch, q Query, shape []byte, portal string, resultFormats []int16) {
+// bind adds to b what binds q to a portal, on behalf of a client's statement.
+// shape is the result's, if it can change under q.
+func (c *preparedCache) bind(b *batch, q Query, behalf *Statement, shape []byte, portal string, resultFormats []int16) {
 	types := make([]uint32, len(q.Params))
 	bind := &pgproto3.Bind{
 		DestinationPortal: portal, ResultFormatCodes: resultFormats,
@@ -60,13 +64,15 @@ func (c *preparedCache) bind(b *batch, q Query, shape []byte, portal string, res
 	}
 
 	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.sql == q.SQL && e.variant == string(variant) })
+	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != behalf
 	if at < 0 {
 		if len(c.entries) < maxPrepared {
 			c.entries = append(c.entries, preparedEntry{name: ownName + "_" + strconv.Itoa(len(c.entries))})
 		}
 		at = len(c.entries) - 1
-		e := &c.entries[at]
-		e.sql, e.variant = q.SQL, string(variant)
+	}
+	if e := &c.entries[at]; stale {
+		e.sql, e.variant, e.parsedFor = q.SQL, string(variant), behalf
 		b.quiet(&pgproto3.Close{ObjectType: 'S', Name: e.name}, &pgproto3.Parse{Name: e.name, Query: q.SQL, ParameterOIDs: types})
 	}
 	used := c.entries[at]

@@ -32,7 +32,7 @@ type Relay struct {
 	sessions sync.Map // cancel key to *session
 }
 
-// A Statement is one that Claim wants to answer.
+// A Statement is one that Claim wants to answer. Each claim makes a new one.
 type Statement struct {
 	// StandIn, if set, is prepared in place of the client's text. It gives the
 	// parameters and columns of a statement that Postgres does not know.

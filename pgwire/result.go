@@ -19,6 +19,7 @@ type Result struct {
 
 	description []byte // a RowDescription message
 	unsent      []byte // DataRow and NoticeResponse messages
+	sent        int    // rows
 }
 
 // messages iterates over a run of whole messages.
@@ -62,6 +63,7 @@ func (r *Result) execute(limit int) []byte {
 		size += headerSize + len(body)
 		if kind == msgDataRow {
 			rows++
+			r.sent++
 		}
 		// Postgres suspends a portal at its limit, even on the last row.
 		if limit > 0 && rows == limit {
@@ -77,29 +79,4 @@ func (r *Result) execute(limit int) []byte {
 	reply := r.unsent
 	r.unsent = nil
 	return encode(reply, &pgproto3.CommandComplete{CommandTag: []byte(tag)})
-}
-
-// portals holds the results that the client's portals stand for. Each has a
-// real portal of the same name upstream, which has run to its end.
-type portals struct {
-	held              map[string]*Result
-	transactionsEnded int
-}
-
-func (p *portals) hold(state sessionState, name string, r *Result) {
-	p.expire(state)
-	if p.held == nil {
-		p.held = map[string]*Result{}
-	}
-	p.held[significant(name)] = r
-}
-
-func (p *portals) forget(name []byte) { delete(p.held, string(significant(name))) }
-
-// expire drops the portals of transactions that have ended.
-func (p *portals) expire(state sessionState) {
-	if p.transactionsEnded != state.transactionsEnded {
-		clear(p.held)
-		p.transactionsEnded = state.transactionsEnded
-	}
 }

@@ -6,8 +6,6 @@ import (
 	"io"
 	"net"
 	"sync/atomic"
-
-	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // A session is one client and its connection to Postgres.
@@ -152,7 +150,11 @@ func (s *session) passQuery(ctx context.Context) error {
 		return err
 	}
 	s.portals.forget(nil)
-	if sql, _ := cutString(body); whole && len(sql) == len(body)-1 {
+	sql, _ := cutString(body)
+	if err := s.yieldPortals(sql); err != nil {
+		return err
+	}
+	if whole && len(sql) == len(body)-1 {
 		if statement := s.relay.Claim(s.database, sql); statement != nil {
 			call := &Call{session: s, statement: statement, simple: true, text: string(sql)}
 			if answered, err := call.run(ctx); answered || err != nil {
@@ -170,6 +172,9 @@ func (s *session) passParse() error {
 	}
 	name, rest := cutString(body)
 	sql, types := cutString(rest)
+	if err := s.yieldPortals(sql); err != nil {
+		return err
+	}
 	r := request{kind: msgParse, names: true, name: string(significant(name))}
 	if whole {
 		r.statement = s.relay.Claim(s.database, sql)
@@ -207,36 +212,6 @@ func (s *session) passBind(ctx context.Context) error {
 		return errors.Join(err, s.requests.drop())
 	}
 	return s.forward(request{})
-}
-
-// passPortalRequest serves a Describe or Execute from a result that we hold, if there is one.
-func (s *session) passPortalRequest() error {
-	if len(s.portals.held) == 0 {
-		return s.forward(request{})
-	}
-	body, err := s.requests.prefix()
-	if err != nil {
-		return err
-	}
-	state, _ := s.pipeline.snapshot()
-	s.portals.expire(state)
-
-	var describe pgproto3.Describe
-	var execute pgproto3.Execute
-	var name string
-	var instead func(*Result) []byte
-	switch {
-	case s.requests.kind == msgDescribe && describe.Decode(body) == nil && describe.ObjectType == 'P':
-		name, instead = describe.Name, (*Result).describe
-	case s.requests.kind == msgExecute && execute.Decode(body) == nil:
-		name, instead = execute.Portal, func(r *Result) []byte { return r.execute(int(int32(execute.MaxRows))) }
-	}
-	result := s.portals.held[significant(name)]
-	if instead == nil || result == nil {
-		return s.forward(request{})
-	}
-	// The real portal has no rows left, but fails when the client's request should.
-	return s.forward(request{instead: func() []byte { return instead(result) }})
 }
 
 func (s *session) passClose() error {

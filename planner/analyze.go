@@ -2,7 +2,6 @@ package planner
 
 import (
 	"cmp"
-	"slices"
 	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -128,31 +127,4 @@ func (p *Plan) liftedOnlyQuery(s scoring, uses int) bool {
 		}
 	}
 	return p.Query.Param == p.Params+1 && uses == 0
-}
-
-func (p *Plan) readFilter() {
-	for _, condition := range conjuncts(p.stmt.GetWhereClause()) {
-		test := condition.GetNullTest()
-		qualifier, name := splitName(test.GetArg().GetColumnRef().GetFields())
-		if test.GetNulltesttype() == pg.NullTestType_IS_NOT_NULL && name == p.Column && (qualifier == "" || qualifier == p.alias) {
-			p.NullsFirst = false
-		} else {
-			p.Filtered = true
-		}
-	}
-}
-
-func (p *Plan) readNames() {
-	for _, call := range collect[*pg.FuncCall](p.stmt) {
-		schema, name := splitName(call.GetFuncname())
-		if (Score{schema, name}) != p.Score && !slices.Contains(p.Functions, name) {
-			p.Functions = append(p.Functions, name)
-		}
-	}
-	searched := p.stmt.GetFromClause()[0].GetRangeVar()
-	for _, table := range collect[*pg.RangeVar](p.stmt) {
-		if table != searched {
-			p.Relations = append(p.Relations, quote(table.GetSchemaname(), table.GetRelname()))
-		}
-	}
 }

@@ -41,6 +41,9 @@ type Plan struct {
 	Sign float64
 	// Filtered is set if WHERE may reject a row that has a vector.
 	Filtered bool
+	// Fallible is set if WHERE may raise an error on some row, as a cast can. A
+	// twin tests other rows than the statement does, so it may fail alone.
+	Fallible bool
 	// NullsFirst is set if rows without a vector lead the result.
 	NullsFirst bool
 	// TieBreaker is set if more sort keys follow the score.
@@ -48,8 +51,13 @@ type Plan struct {
 	// Functions names the other functions called, without schemas. The
 	// statement may be repeated only if none is volatile.
 	Functions []string
+	// Fields names the columns written as t.name, which may also be calls of name(t).
+	Fields []string
 	// Relations holds the quoted names of those that subqueries read.
 	Relations []string
+	// Contextual is set if the text can mean something else when it is parsed
+	// again: Postgres reads a string such as 'now', and resolves names, as it parses.
+	Contextual bool
 
 	stmt    *pg.SelectStmt
 	sortKey *pg.Node

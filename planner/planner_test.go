@@ -10,7 +10,7 @@ import (
 
 var (
 	idKey        = []KeyColumn{{Name: "id", Equals: "OPERATOR(pg_catalog.=)"}}
-	compositeKey = []KeyColumn{{Name: `a "b"`, Equals: "OPERATOR(public.=)"}, {Name: "c", Equals: "OPERATOR(pg_catalog.=)", Cast: "integer[]"}}
+	compositeKey = []KeyColumn{{Name: `a "b"`, Equals: "OPERATOR(public.=)", AsIndexed: `::text COLLATE "C"`}, {Name: "c", Equals: "OPERATOR(pg_catalog.=)", Cast: "integer[]"}}
 )
 
 // TestScripts runs testdata/*.txt; -rewrite records new results. Each line of
@@ -58,9 +58,12 @@ func describe(p *Plan, literal []byte) string {
 	note(p.Lifted, "lifted="+string(literal))
 	note(p.Query.ViaText, "via-text")
 	note(p.Filtered, "filtered")
+	note(p.Fallible, "fallible")
+	note(p.Contextual, "contextual")
 	note(p.NullsFirst, "nulls-first")
 	note(p.TieBreaker, "tie-breaker")
 	note(len(p.Functions) > 0, fmt.Sprint("calls=", p.Functions))
+	note(len(p.Fields) > 0, fmt.Sprint("fields=", p.Fields))
 	note(len(p.Relations) > 0, fmt.Sprint("reads=", p.Relations))
 	return text
 }

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 
@@ -29,9 +30,11 @@ func asScoring(node proto.Message) (s scoring, ok bool) {
 	if !ok || len(args) != 2 {
 		return s, false
 	}
-	s.node, s.column, s.query = node, args[0].GetColumnRef(), args[1]
+	// A score is symmetric, so the names of its arguments do not matter.
+	left, right := cmp.Or(args[0].GetNamedArgExpr().GetArg(), args[0]), cmp.Or(args[1].GetNamedArgExpr().GetArg(), args[1])
+	s.node, s.column, s.query = node, left.GetColumnRef(), right
 	if s.column == nil {
-		s.column, s.query = args[1].GetColumnRef(), args[0]
+		s.column, s.query = right.GetColumnRef(), left
 	}
 	return s, s.column != nil
 }

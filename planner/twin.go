@@ -28,6 +28,8 @@ type KeyColumn struct {
 	Name string
 	// Equals is the equality of the key's index, as SQL: OPERATOR(pg_catalog.=).
 	Equals string
+	// AsIndexed follows the column, as SQL, if it takes a cast or a collation to match the key's index.
+	AsIndexed string
 	// Cast is set, to the column's type as SQL, if its values come in an array of text.
 	Cast string
 }
@@ -41,7 +43,7 @@ func (p *Plan) Restricted(key []KeyColumn) (string, *Reason) {
 			return nil
 		}
 		stmt := p.scored()
-		stmt.WhereClause = and(stmt.GetWhereClause(), part.GetWhereClause())
+		stmt.WhereClause = and(unindexed(conjuncts(stmt.GetWhereClause())), part.GetWhereClause())
 		return stmt
 	})
 }
@@ -63,7 +65,7 @@ func (p *Plan) Passing(key []KeyColumn) (string, *Reason) {
 			strings.Join(columns, ", "), quote(p.alias, p.Column), p.firstAddedParam())).GetSelectStmt()
 		if stmt != nil {
 			stmt.FromClause = p.stmt.GetFromClause()
-			stmt.WhereClause = and(p.stmt.GetWhereClause(), stmt.GetWhereClause())
+			stmt.WhereClause = and(conjuncts(p.stmt.GetWhereClause()), stmt.GetWhereClause())
 		}
 		return stmt
 	})
@@ -100,12 +102,15 @@ func (p *Plan) scored() *pg.SelectStmt {
 }
 
 // restriction returns the condition on the keys. Subqueries hide the arrays
-// from Postgres's planner, which then expects a few rows and fetches them by
-// key, whatever their number and whenever it plans.
+// from Postgres's planner, which then expects a few rows, whatever their number
+// and whenever it plans.
 func (p *Plan) restriction(key []KeyColumn) string {
 	param := p.firstAddedParam()
+	equals := func(column KeyColumn) string {
+		return quote(p.alias, column.Name) + column.AsIndexed + " " + column.Equals
+	}
 	if len(key) == 1 && key[0].Cast == "" {
-		return fmt.Sprintf("%s %s ANY (COALESCE((SELECT $%d)))", quote(p.alias, key[0].Name), key[0].Equals, param)
+		return fmt.Sprintf("%s ANY (COALESCE((SELECT $%d)))", equals(key[0]), param)
 	}
 	var arrays, matches []string
 	for i, column := range key {
@@ -114,17 +119,31 @@ func (p *Plan) restriction(key []KeyColumn) string {
 			value += "::" + column.Cast
 		}
 		arrays = append(arrays, fmt.Sprintf("pg_catalog.unnest((SELECT $%d)) AS k%d", param+i, i))
-		matches = append(matches, fmt.Sprintf("%s %s %s", quote(p.alias, column.Name), column.Equals, value))
+		matches = append(matches, equals(column)+" "+value)
 	}
 	return fmt.Sprintf("EXISTS (SELECT FROM (SELECT %s) AS pgsindi_keys WHERE %s)",
 		strings.Join(arrays, ", "), strings.Join(matches, " AND "))
 }
 
-func and(where, condition *pg.Node) *pg.Node {
-	if where == nil {
-		return condition
+// unindexed returns conditions that mean the same, but that no index can serve.
+// Given a poor estimate, Postgres would otherwise scan a filter's index and
+// compare each row there with every key. Those with a subquery are left to become joins.
+func unindexed(conditions []*pg.Node) []*pg.Node {
+	conditions = slices.Clone(conditions)
+	no := &pg.Node{Node: &pg.Node_AConst{AConst: &pg.A_Const{Val: &pg.A_Const_Boolval{Boolval: &pg.Boolean{}}}}}
+	for i, condition := range conditions {
+		if len(collect[*pg.SubLink](condition)) == 0 {
+			conditions[i] = &pg.Node{Node: &pg.Node_CoalesceExpr{CoalesceExpr: &pg.CoalesceExpr{Args: []*pg.Node{condition, no}}}}
+		}
 	}
-	return pg.MakeBoolExprNode(pg.BoolExprType_AND_EXPR, append(slices.Clip(conjuncts(where)), condition), 0)
+	return conditions
+}
+
+func and(conditions []*pg.Node, last *pg.Node) *pg.Node {
+	if len(conditions) == 0 {
+		return last
+	}
+	return pg.MakeBoolExprNode(pg.BoolExprType_AND_EXPR, append(slices.Clip(conditions), last), 0)
 }
 
 // deparse returns the text of stmt, or "" unless that text parses back to the same tree.

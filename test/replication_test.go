@@ -271,3 +271,11 @@ func TestServersThatCannotBeFollowed(t *testing.T) {
 		})
 	}
 }
+
+func TestBytesThatAreNotUTF8(t *testing.T) {
+	t.Parallel()
+	s := emptySite(t, cluster, "ENCODING SQL_ASCII LOCALE 'C' TEMPLATE template0").install().docs(corpus.JSONB, 100).serve()
+	c := s.searcher()
+	s.direct.exec(`INSERT INTO docs (id, title, embedding) VALUES (0, convert_from('\x81', 'SQL_ASCII'), '{"é": 1}')`)
+	wantEqual(t, "the best row", c.finds(top, `{"é": 2}`)[0], "0|-2")
+}

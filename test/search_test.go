@@ -25,6 +25,7 @@ func TestSpellings(t *testing.T) {
 			`select "d"."title", public.SPARSE_IP(d.embedding, $1) /* best */ from "public"."docs" d order by 2 limit 3`,
 			"SELECT id FROM ONLY docs ORDER BY sparse_ip(embedding, $1::" + string(kind) + ") LIMIT '4'::bigint",
 			"SELECT id FROM docs ORDER BY sparse_ip(embedding, CAST($1::text AS " + string(kind) + ")) LIMIT 4",
+			"SELECT id FROM docs ORDER BY sparse_ip(b => $1, a => embedding) LIMIT 4",
 			"SELECT upper(title), d FROM docs d WHERE tenant_id = 3 ORDER BY sparse_ip(embedding, $1) LIMIT 10",
 		}
 		if kind == corpus.Sparsevec {
@@ -147,14 +148,6 @@ func TestNamesMeanWhatTheSessionSays(t *testing.T) {
 	c.finds(top, query)
 }
 
-func TestSideEffectsHappenOnce(t *testing.T) {
-	s := newSite(t).docs(corpus.Sparsevec, 1000).serve()
-	c := s.searcher()
-	c.exec("CREATE SEQUENCE calls")
-	c.rows("SELECT nextval('calls') FROM docs WHERE id % 90 = 1 ORDER BY sparse_ip(embedding, $1) LIMIT 10", one(corpus.Sparsevec, 1, 1))
-	wantEqual(t, "calls", c.number("SELECT currval('calls')"), 10)
-}
-
 func TestErrorsArePostgressOwn(t *testing.T) {
 	s := newSite(t).docs(corpus.Sparsevec, 300).serve()
 	c := s.searcher()
@@ -182,21 +175,10 @@ func TestErrorsArePostgressOwn(t *testing.T) {
 	c.finds(top, one(corpus.Sparsevec, 1, 1))
 }
 
-// An HNSW scan returns at most hnsw.ef_search rows, so a twin that used it would come short.
-func TestBesideAnHNSWIndex(t *testing.T) {
-	s := newSite(t).docs(corpus.Sparsevec, 2000).serve()
-	c, query := s.searcher(), newVectors(corpus.Sparsevec, 2).next(40)
-	want := s.direct.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query)
-	s.direct.exec(`ALTER TABLE docs ALTER embedding TYPE sparsevec(300);
-		CREATE INDEX ON docs USING hnsw (embedding sparsevec_ip_ops) WITH (m = 4, ef_construction = 8)`)
-	c.awaitReady(1)
-	c.exec("SET enable_sort = off; SET sindi.fallback = error")
-	wantEqual(t, "rows", c.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query), want)
-}
-
 func TestKeysOfEveryKind(t *testing.T) {
 	s := newSite(t).serve()
-	s.direct.exec(`CREATE TYPE mood AS ENUM ('a b', 'c"d'); CREATE TYPE pair AS (n int, t text); CREATE DOMAIN positive AS int CHECK (VALUE > 0)`)
+	s.direct.exec(`CREATE TYPE mood AS ENUM ('a b', 'c"d'); CREATE TYPE pair AS (n int, t text); CREATE DOMAIN positive AS int CHECK (VALUE > 0);
+		CREATE DOMAIN feeling AS mood; CREATE DOMAIN code AS varchar(9) COLLATE "POSIX"`)
 	tables := map[string][2]string{ // a table's key columns, and their values for row n
 		"by_uuid":         {"k uuid", "md5(n::text)::uuid"},
 		"by_text":         {"k text", `(ARRAY['', 'NULL', ' "\', '{é,', E'\n'])[n % 5 + 1] || repeat('x', n / 5)`},
@@ -209,6 +191,8 @@ func TestKeysOfEveryKind(t *testing.T) {
 		"by_array":        {"k int[]", "ARRAY[n, 1]"},
 		"by_record":       {"k pair", "ROW(n, 'a,b')::pair"},
 		"by_domain":       {"k positive", "n"},
+		"by_enum_domain":  {"k feeling, j int", "'a b', n"},
+		"by_text_domain":  {"k code", "n"},
 		"by_bool_and_int": {"k bool, j int", "n % 2 = 0, n"},
 		`"By ""three"""`:  {`k mood, "J j" date, l text`, `(enum_range(NULL::mood))[n % 2 + 1], '2020-01-02'::date + n / 4, n % 4`},
 	}

@@ -47,13 +47,13 @@ func ownServer(t testing.TB, options pgtest.Options) *pgtest.Server {
 	return pg
 }
 
-func emptySite(t testing.TB, pg *pgtest.Server) *site {
+func emptySite(t testing.TB, pg *pgtest.Server, databaseOptions ...string) *site {
 	t.Helper()
 	name := fmt.Sprint("site", sites.Add(1))
 	s := &site{t: t, pg: pg, database: name, owner: name + "_owner", replicator: name + "_replicator"}
 	root := dial(t, pg.URL("postgres", "postgres"))
 	root.exec("CREATE ROLE " + s.owner + " LOGIN; CREATE ROLE " + s.replicator + " LOGIN REPLICATION")
-	root.exec("CREATE DATABASE " + name + " OWNER " + s.owner)
+	root.exec("CREATE DATABASE " + name + " OWNER " + s.owner + " " + strings.Join(databaseOptions, " "))
 	root.close()
 	s.admin, s.direct = s.dialDirect("postgres"), s.dialDirect(s.owner)
 	s.admin.exec("CREATE EXTENSION vector")

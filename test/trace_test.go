@@ -41,6 +41,9 @@ func (s *session) trace(messages script) (replies []string) {
 		if _, ready := reply.(*pgproto3.ReadyForQuery); ready {
 			due--
 		}
+		if failure, ok := reply.(*pgproto3.ErrorResponse); ok {
+			failure.Line, failure.Routine = 0, "" // of Postgres's source
+		}
 		text, _ := json.Marshal(reply)
 		replies = append(replies, string(text))
 	}
@@ -94,6 +97,9 @@ func TestSameTraceAsPostgres(t *testing.T) {
 			describe, execute, sync)
 		c.sameTrace("named", 3, named, sync, bindNamed, execute, &pgproto3.Flush{}, bindNamed, execute, sync, bindNamed, sync)
 		c.sameTrace("row limits", 2, query("BEGIN"), bindPortal, fetch, sync, simple, fetch, fetch, sync, query("COMMIT"), fetch, sync)
+		c.sameTrace("MOVE in a portal", 1, query("BEGIN"), bindPortal, sync, query("MOVE FORWARD 1 p"), fetch, fetch, sync, query("COMMIT"))
+		c.sameTrace("FETCH from a portal", 1, query("BEGIN"), bindPortal, fetch,
+			&pgproto3.Parse{Query: `fetch all from "p";`}, plain, describe, execute, fetch, sync, query("COMMIT"))
 		c.sameTrace("closed portal", 1, bindPortal, fetch, &pgproto3.Close{ObjectType: 'P', Name: "p"}, fetch, sync)
 		c.sameTrace("portal name in use", 1, bindPortal, bindPortal, fetch, sync)
 		c.sameTrace("error before", 1, bad, bindNamed, execute, sync, bindNamed, execute, sync)

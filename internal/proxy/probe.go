@@ -91,6 +91,7 @@ var scoreSources = map[string]string{
 // volatileProbe has a row if running the statement twice might show. It goes
 // by names alone, and takes any view to hide a volatile function.
 var volatileProbe = schema.Qualify(`SELECT FROM @pg_proc WHERE proname @= ANY ($1) AND provolatile @= 'v'
+UNION ALL SELECT FROM @pg_proc WHERE proname @= ANY ($3) AND provolatile @= 'v' AND pronamespace @<> 'pg_catalog'::@regnamespace::@oid
 UNION ALL SELECT FROM @unnest($2) name WHERE (
 	SELECT c.relkind @<> ALL ('{r,p,m}') FROM @pg_class c WHERE c.oid @= @to_regclass(name)::@oid)`)
 
@@ -109,9 +110,10 @@ func (s *search) ask() error {
 		probe.Params[5] = textParam(plan.Query.Cast)
 	}
 	queries := []pgwire.Query{probe}
-	if len(plan.Functions)+len(plan.Relations) > 0 {
+	if len(plan.Functions)+len(plan.Relations)+len(plan.Fields) > 0 {
 		queries = append(queries, pgwire.Query{SQL: volatileProbe, Params: []pgwire.Param{
 			arrayParam(pgtype.NameArrayOID, plan.Functions), arrayParam(pgtype.TextArrayOID, plan.Relations),
+			arrayParam(pgtype.NameArrayOID, plan.Fields),
 		}})
 	}
 	answers, err := s.call.Ask(queries...)

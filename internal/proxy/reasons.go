@@ -55,6 +55,10 @@ var (
 		"Set client_encoding = UTF8 and standard_conforming_strings = on.")
 	reasonVolatile = reason("volatile", "the statement calls a volatile function or reads a view, so it cannot be repeated",
 		"Search first, and compute that over its result.")
+	reasonPipeline = reason("pipeline", "the filter might raise an error that would undo the pipeline's earlier statements",
+		"Send the search first in its pipeline, or inside BEGIN.")
+	reasonTwinFailed = reason("twin_failed", "the restricted statement raised an error",
+		"See Postgres's log.")
 	reasonQueryType = reason("query_type", "the query vector is not of the column's type",
 		"Pass it as the column's type, or as text.")
 	reasonQueryRange = reason("query_range", "the query vector has a weight or a length past the index's limits",

@@ -90,7 +90,11 @@ func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
 			return nil, refusal.raised()
 		}
 	case !errors.Is(err, errRelay):
+		// Most likely the client's statement fails too, and its error says more than one of ours would.
 		s.log.Debug("a search failed", "table", s.plan.Table, "error", err)
+		if s.view != nil && ctx.Err() == nil {
+			s.tally(s.indexID).fellBack(reasonTwinFailed)
+		}
 	}
 	return result, err
 }
@@ -99,6 +103,9 @@ func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
 func (s *search) admit() error {
 	if reason := cmp.Or(s.plan.Reason, s.obstacle); reason != nil {
 		return decline(reason)
+	}
+	if s.plan.Fallible && !s.call.Undoable() {
+		return decline(reasonPipeline)
 	}
 	if err := s.readOperands(); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"fmt"
 	"math/bits"
 	"slices"
 	"strconv"
@@ -56,15 +57,18 @@ func (s *search) fetchPassing() error {
 }
 
 func (s *search) twin(sql string, added ...pgwire.Param) pgwire.Query {
-	// A plan made while the table was small scans it, so it is not kept once the table has grown.
+	// A twin is not kept once the name means another table, nor once the table
+	// has grown, since a plan made while it was small scans it.
 	sizeClass := bits.Len(uint(s.view.Vectors.Len()+s.view.Nulls.Len())) / 2
-	return pgwire.Query{SQL: sql, Variant: strconv.Itoa(sizeClass), Params: slices.Concat(s.params, added)}
+	return pgwire.Query{
+		SQL: sql, Variant: fmt.Sprint(s.indexID, sizeClass), Reparse: s.plan.Contextual, Params: slices.Concat(s.params, added),
+	}
 }
 
 func (s *search) keyColumns() []planner.KeyColumn {
 	columns := make([]planner.KeyColumn, len(s.column.Key()))
 	for i, column := range s.column.Key() {
-		columns[i] = planner.KeyColumn{Name: column.Name, Equals: column.Equals, Cast: column.Cast}
+		columns[i] = planner.KeyColumn{Name: column.Name, Equals: column.Equals, AsIndexed: column.AsIndexed, Cast: column.Cast}
 	}
 	return columns
 }

@@ -38,6 +38,8 @@ type KeyColumn struct {
 	Name string `json:"name"`
 	// Equals is the equality of the key's index, as SQL.
 	Equals string `json:"equals"`
+	// AsIndexed follows the column, as SQL, to give it the type and the collation of that index.
+	AsIndexed string `json:"as_indexed"`
 	// Array is the OID of the array type that carries its values.
 	Array uint32 `json:"array"`
 	// Cast is its type, as SQL, if that has no array type and Array is text[].
@@ -67,8 +69,11 @@ SELECT x.id, c.oid, c.oid::regclass::text, a.attname::text, a.atttypid = 'jsonb'
 	(SELECT json_agg(json_build_object(
 		'name', k.attname,
 		'equals', format('OPERATOR(%s.%s)', op.oprnamespace::regnamespace, op.oprname),
+		'as_indexed', concat(CASE WHEN t.oid <> k.atttypid THEN '::' || type.name END,
+			(SELECT format(' COLLATE %s.%I', collnamespace::regnamespace, collname) FROM pg_collation
+			  WHERE oid = i.indcollation[n] AND (oid <> k.attcollation OR t.oid <> k.atttypid))),
 		'array', coalesce(nullif(t.typarray, 0), 'text[]'::regtype)::int8,
-		'cast', CASE WHEN t.typarray = 0 THEN format_type(t.oid, -1) END,
+		'cast', CASE WHEN t.typarray = 0 THEN type.name END,
 		'lossless', t.typcategory IN ('B', 'D', 'E', 'I', 'S', 'V')
 			OR t.oid = ANY ('{int2,int4,int8,numeric,oid,uuid,bytea}'::regtype[]),
 		'labels', (SELECT string_agg(md5(e.enumlabel), '' ORDER BY e.oid) FROM pg_enum e WHERE e.enumtypid = t.oid)
@@ -84,7 +89,8 @@ SELECT x.id, c.oid, c.oid::regclass::text, a.attname::text, a.atttypid = 'jsonb'
 			SELECT k.atttypid, 0
 			UNION ALL
 			SELECT d.typbasetype, depth + 1 FROM base JOIN pg_type d ON d.oid = base.oid AND d.typtype = 'd')
-		SELECT oid FROM base ORDER BY depth DESC LIMIT 1)),
+		SELECT oid FROM base ORDER BY depth DESC LIMIT 1),
+	 format('%s.%I', t.typnamespace::regnamespace, t.typname) AS type (name)),
 	c.relreplident = 'f', x.options, ` + schema.Fingerprint + `,
 	c.relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid),
 	CASE

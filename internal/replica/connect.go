@@ -46,9 +46,11 @@ func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
 		config.ConnectTimeout = connectTimeout
 	}
 	config.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
-		// Versions before 17 would refuse this setting at startup.
-		return conn.Exec(ctx, `SELECT set_config('transaction_timeout', '0', false)
-			WHERE current_setting('transaction_timeout', true) IS NOT NULL`).Close()
+		// Versions before 17 would refuse the first setting at startup. A database in SQL_ASCII
+		// may hold any bytes, and one that is not UTF-8, in any column, would end the stream.
+		return conn.Exec(ctx, `
+			SELECT set_config('transaction_timeout', '0', false) WHERE current_setting('transaction_timeout', true) IS NOT NULL;
+			SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE getdatabaseencoding() = 'SQL_ASCII'`).Close()
 	}
 	return config
 }

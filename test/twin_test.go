@@ -1,0 +1,100 @@
+package test
+
+import (
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+)
+
+func TestSideEffectsHappenOnce(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 1000).serve()
+	c := s.searcher()
+	c.exec("CREATE SEQUENCE calls")
+	c.rows("SELECT nextval('calls') FROM docs WHERE id % 90 = 1 ORDER BY sparse_ip(embedding, $1) LIMIT 10", one(corpus.Sparsevec, 1, 1))
+	wantEqual(t, "calls", c.number("SELECT currval('calls')"), 10)
+	c.exec("CREATE FUNCTION tick(docs) RETURNS int8 RETURN nextval('calls')")
+	c.rows("SELECT docs.tick FROM docs WHERE id % 90 = 1 ORDER BY sparse_ip(embedding, $1) LIMIT 10", one(corpus.Sparsevec, 1, 1))
+	wantEqual(t, "calls written as a column", c.number("SELECT currval('calls')"), 20)
+}
+
+// An HNSW scan returns at most hnsw.ef_search rows, so a twin that used it would come short.
+func TestBesideAnHNSWIndex(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 2000).serve()
+	c, query := s.searcher(), newVectors(corpus.Sparsevec, 2).next(40)
+	want := s.direct.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query)
+	s.direct.exec(`ALTER TABLE docs ALTER embedding TYPE sparsevec(300);
+		CREATE INDEX ON docs USING hnsw (embedding sparsevec_ip_ops) WITH (m = 4, ef_construction = 8)`)
+	c.awaitReady(1)
+	c.exec("SET enable_sort = off; SET sindi.fallback = error")
+	wantEqual(t, "rows", c.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query), want)
+}
+
+func TestTwinIsReadAnewWithTheStatement(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 500)
+	s.direct.exec(`ALTER TABLE docs ADD at timestamptz; UPDATE docs SET at = '2024-01-01 00:00Z'::timestamptz + id * interval '3 min';
+		CREATE TABLE allowed AS SELECT generate_series(1, 300) AS id`)
+	c, query := s.serve().searcher(), newVectors(corpus.Sparsevec, 2).next(90)
+	c.both("SET TimeZone = UTC; CREATE TEMP TABLE first_of_the_session ()")
+	for filter, change := range map[string]string{
+		"at < '2024-01-01 12:00'":        "SET TimeZone = 'Asia/Tokyo'",
+		"at <= 'now'":                    "UPDATE docs SET at = now() WHERE id > 400",
+		"id IN (SELECT id FROM allowed)": "CREATE TEMP TABLE allowed AS SELECT generate_series(200, 500) AS id",
+	} {
+		sql := "SELECT id FROM docs WHERE " + filter + " ORDER BY sparse_ip(embedding, $1) LIMIT 20"
+		for _, step := range []string{"SELECT", change} {
+			c.both(step)
+			c.finds(sql, pgx.QueryExecModeSimpleProtocol, query)
+			c.finds(sql, pgx.QueryExecModeExec, query)
+		}
+	}
+}
+
+func TestTwinFollowsTheTablesName(t *testing.T) {
+	s := newSite(t).docs(corpus.JSONB, 300).serve()
+	s.direct.exec("CREATE SCHEMA nearer; GRANT USAGE ON SCHEMA nearer TO " + s.replicator)
+	c := s.searcher()
+	c.both("SET search_path = nearer, public")
+	const sql = `SELECT tenant_id + 0 FROM docs ORDER BY sparse_ip(embedding, '{"1": 1}') LIMIT 3`
+	c.finds(sql, pgx.QueryExecModeSimpleProtocol)
+	s.direct.exec(`CREATE TABLE nearer.docs (LIKE docs INCLUDING ALL); INSERT INTO nearer.docs SELECT id, -id, title, tags, embedding FROM docs;
+		SELECT sindi.create_index('nearer.docs', 'embedding')`)
+	c.awaitReady(2)
+	c.finds(sql, pgx.QueryExecModeSimpleProtocol)
+}
+
+// Postgres's own plan casts only the rows that the index on tenant_id finds, and a fetch by key casts others.
+func TestTwinThatFailsAlone(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 2000)
+	s.direct.exec("UPDATE docs SET title = '7', tenant_id = 99 WHERE id < 9; CREATE INDEX ON docs (tenant_id); ANALYZE docs")
+	c := s.serve().searcher()
+	const order = " ORDER BY sparse_ip(embedding, '{1:1}/300'), id LIMIT 3"
+	const sql = "SELECT id FROM docs WHERE tenant_id IN (91, 92, 93, 94, 95, 96, 97, 99) AND title::int > 5" + order
+	c.relays(sql)
+	wantMention(t, c.status()[0].Detail, "1 left to Postgres", "raised an error")
+
+	second := func(sql string) script {
+		return script{
+			&pgproto3.Parse{Query: "SELECT 1"}, &pgproto3.Bind{}, &pgproto3.Execute{},
+			&pgproto3.Parse{Query: sql}, &pgproto3.Bind{}, &pgproto3.Execute{}, &pgproto3.Sync{},
+		}
+	}
+	c.sameTrace("amid a pipeline", 0, second(sql)...)
+	c.sameTrace("a filter that cannot fail", 1, second("SELECT id FROM docs WHERE tenant_id < 15"+order)...)
+}
+
+func TestTwinFetchesByKey(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 3000)
+	// The statistics have never seen the tenant that has every row, and the key's index has its own collation.
+	s.direct.exec(`ALTER TABLE docs SET (autovacuum_enabled = off), ALTER title SET NOT NULL; CREATE INDEX ON docs (tenant_id);
+		CREATE UNIQUE INDEX by_title ON docs (title COLLATE "POSIX"); ALTER TABLE docs REPLICA IDENTITY USING INDEX by_title;
+		UPDATE docs SET tenant_id = 777`)
+	c, query := s.serve().searcher(), newVectors(corpus.Sparsevec, 2).next(90)
+	const sql = "SELECT id FROM docs WHERE tenant_id = 777 ORDER BY sparse_ip(embedding, $1) LIMIT 10"
+	c.finds(sql, query)
+	if read := c.reads("docs", sql, query); read > 100 {
+		t.Errorf("Postgres read %d rows", read)
+	}
+}
