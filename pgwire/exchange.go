@@ -145,11 +145,17 @@ func (s *session) roundTrip(b *batch, undoable bool) (*exchange, error) {
 
 // settle waits for every request in flight, and reports whether Postgres would run another.
 func (s *session) settle() (state sessionState, open bool, err error) {
-	if state, open = s.pipeline.snapshot(); !open {
-		if _, err := s.roundTrip(new(batch).reply(nil), false); err != nil {
-			return state, false, err
-		}
-		state, open = s.pipeline.snapshot()
+	if state, open = s.pipeline.snapshot(); open {
+		return state, state.transaction != txFailed, nil
 	}
+	return s.drain()
+}
+
+// drain is settle by way of a round trip, after which the reply pump has also finished with the last reply.
+func (s *session) drain() (state sessionState, open bool, err error) {
+	if _, err := s.roundTrip(new(batch).reply(nil), false); err != nil {
+		return state, false, err
+	}
+	state, open = s.pipeline.snapshot()
 	return state, open && state.transaction != txFailed, nil
 }

@@ -260,6 +260,6 @@ func (p *pipeline) report(setting string) {
 	if setting == "client_encoding" || setting == "standard_conforming_strings" {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		maps.DeleteFunc(p.statements, func(_ string, s *Statement) bool { return s.StandIn == "" })
+		maps.DeleteFunc(p.statements, func(_ string, s *Statement) bool { return s.fragile })
 	}
 }

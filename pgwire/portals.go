@@ -72,7 +72,7 @@ func (s *session) yieldPortals(sql []byte) error {
 		if name == "" || !mightMove(sql, name) {
 			continue
 		}
-		state, open, err := s.settle()
+		state, open, err := s.drain()
 		if s.portals.expire(state); err != nil || !open || len(s.portals.held) == 0 {
 			return err
 		}

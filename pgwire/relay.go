@@ -41,6 +41,8 @@ type Statement struct {
 	// its last Try, or else an error: an *Error is raised in the client's
 	// session, and any other leaves the statement to Postgres.
 	Answer func(context.Context, *Call) (*Result, error)
+
+	fragile bool // its text reads differently in another encoding, or without standard strings
 }
 
 // Serve relays the listener's connections until ctx ends. It then closes them

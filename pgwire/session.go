@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"sync/atomic"
+	"unicode/utf8"
 )
 
 // A session is one client and its connection to Postgres.
@@ -179,7 +181,11 @@ func (s *session) passParse() error {
 	if whole {
 		r.statement = s.relay.Claim(s.database, sql)
 	}
-	if r.statement == nil || r.statement.StandIn == "" {
+	if r.statement == nil {
+		return s.forward(r)
+	}
+	if r.statement.StandIn == "" {
+		r.statement.fragile = slices.ContainsFunc(sql, func(c byte) bool { return c == '\\' || c >= utf8.RuneSelf })
 		return s.forward(r)
 	}
 	s.pipeline.push(r)

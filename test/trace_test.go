@@ -101,7 +101,7 @@ func TestSameTraceAsPostgres(t *testing.T) {
 		c.sameTrace("FETCH from a portal", 1, query("BEGIN"), bindPortal, fetch,
 			&pgproto3.Parse{Query: `fetch all from "p";`}, plain, describe, execute, fetch, sync, query("COMMIT"))
 		c.sameTrace("closed portal", 1, bindPortal, fetch, &pgproto3.Close{ObjectType: 'P', Name: "p"}, fetch, sync)
-		c.sameTrace("portal name in use", 1, bindPortal, bindPortal, fetch, sync)
+		c.sameTrace("portal name in use", 2, bindPortal, bindPortal, fetch, sync)
 		c.sameTrace("error before", 1, bad, bindNamed, execute, sync, bindNamed, execute, sync)
 		c.sameTrace("error after undoes the pipeline", 1, insert, plain, execute, bindNamed, execute, bad, sync, inserted)
 		c.sameTrace("the pipeline commits", 1, insert, plain, execute, bindNamed, execute, sync, inserted)
@@ -112,6 +112,8 @@ func TestSameTraceAsPostgres(t *testing.T) {
 		c.sameTrace("wrong parameters", 0, &pgproto3.Bind{PreparedStatement: "s"}, execute, sync,
 			&pgproto3.Bind{PreparedStatement: "s", Parameters: [][]byte{[]byte("{"), text[1]}}, execute, sync,
 			&pgproto3.Bind{PreparedStatement: "s", Parameters: text, ResultFormatCodes: []int16{1, 1}}, execute, sync)
+		c.sameTrace("another encoding and back", 1, query("SET client_encoding = latin1"), bindNamed, execute, sync,
+			query("RESET client_encoding"), bindNamed, execute, sync)
 		c.sameTrace("a name is reused", 0, query("DEALLOCATE s"), bindNamed, execute, sync,
 			query("PREPARE s (text, int) AS SELECT $1, $2"), bindNamed, execute, sync)
 		c.sameTrace("our statements are freed", 2, query("DEALLOCATE ALL"), simple, query("DISCARD ALL"), simple)
