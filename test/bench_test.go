@@ -48,7 +48,7 @@ func benchmarkSearch(b *testing.B, set *bigann.Set, kind corpus.Type) {
 	c := s.serve().searcher()
 	b.ReportMetric(time.Since(started).Seconds(), "build-s")
 	b.ReportMetric(float64(*c.status()[0].Bytes)/1e6, "index-MB")
-	b.Logf("Postgres %s; %d rows; %s", c.value("SHOW server_version"), set.Rows, c.status()[0].Detail)
+	b.Logf("Postgres %s\n%s", c.value("SHOW server_version"), s.proxy.output.String())
 	c.exec("RESET sindi.recall; SET sindi.fallback = error")
 
 	var queries []string
