@@ -2,6 +2,7 @@ package planner
 
 import (
 	"slices"
+	"sort"
 	"strings"
 	"testing"
 	"unicode/utf8"
@@ -9,7 +10,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 )
 
-// Each way to deepen a tree is planned while shallow, and kept from the parser when it would crash it.
+// Each way to deepen a tree is refused in time, and the deepest that passes is safe to parse and to rewrite.
 func TestGuard(t *testing.T) {
 	for _, c := range []struct{ open, core, close string }{
 		{"", "1", "+1"},
@@ -26,20 +27,23 @@ func TestGuard(t *testing.T) {
 		{"", "(SELECT 1, 2", " UNION SELECT 1, 2"},
 		{"", "(SELECT FROM a", " JOIN b USING (x, y)"},
 	} {
-		planner := New()
-		for _, n := range []int{20, 100, 240, 330, 490, 990, 3000, 100_000} {
+		nest := func(n int) []byte {
 			filter := strings.Repeat(c.open, n) + c.core + strings.Repeat(c.close, n)
 			if strings.HasPrefix(c.core, "(") {
 				filter += ")"
 			}
-			sql := []byte("SELECT id FROM t WHERE " + filter + " ORDER BY v <#> $1 LIMIT 1")
-			plan, _ := planner.Plan(sql)
-			if _, passed := scan(sql); n == 20 && plan == nil || n >= 3000 && passed {
-				t.Errorf("%d times %+v: planned %v, passed %v", n, c, plan != nil, passed)
-			}
-			if plan != nil {
-				twinsOf(plan)
-			}
+			return []byte("SELECT id FROM t WHERE " + filter + " ORDER BY v <#> $1 LIMIT 1")
+		}
+		refused := sort.Search(100_000, func(n int) bool {
+			_, passed := scan(nest(n))
+			return !passed
+		})
+		plan, _ := New().Plan(nest(refused - 1))
+		if refused < 100 || refused > maxDepth || plan == nil {
+			t.Fatalf("%+v is refused from %d levels on; before that it is planned: %v", c, refused, plan != nil)
+		}
+		if sql, reason := plan.Restricted(idKey); sql == "" && reason == nil {
+			t.Errorf("%+v has neither a twin nor a reason", c)
 		}
 	}
 }

@@ -16,8 +16,10 @@ func (p *Plan) readFilter() {
 		} else {
 			p.Filtered = true
 		}
-		walk(condition, func(node proto.Message) {
-			p.Fallible = p.Fallible || !isTotal(node) && len(collect[*pg.ColumnRef](node)) > 0
+		descend(condition, func(node proto.Message) bool {
+			total := isTotal(node)
+			p.Fallible = p.Fallible || !total && len(collect[*pg.ColumnRef](node)) > 0
+			return total
 		})
 	}
 }

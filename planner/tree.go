@@ -29,14 +29,24 @@ func parse(sql string) *pg.Node {
 
 // walk visits root and everything below it, parents first and fields in their order.
 func walk(root proto.Message, visit func(proto.Message)) {
+	descend(root, func(node proto.Message) bool {
+		visit(node)
+		return true
+	})
+}
+
+// descend is a walk that goes below a node only if visit returns true.
+func descend(root proto.Message, visit func(proto.Message) bool) {
 	m := root.ProtoReflect()
 	if _, wrapper := root.(*pg.Node); wrapper {
 		if field := m.WhichOneof(m.Descriptor().Oneofs().Get(0)); field != nil {
-			walk(m.Get(field).Message().Interface(), visit)
+			descend(m.Get(field).Message().Interface(), visit)
 		}
 		return
 	}
-	visit(root)
+	if !visit(root) {
+		return
+	}
 	fields := m.Descriptor().Fields()
 	for i := range fields.Len() {
 		field := fields.Get(i)
@@ -45,10 +55,10 @@ func walk(root proto.Message, visit func(proto.Message)) {
 		case field.IsList():
 			list := m.Get(field).List()
 			for j := range list.Len() {
-				walk(list.Get(j).Message().Interface(), visit)
+				descend(list.Get(j).Message().Interface(), visit)
 			}
 		default:
-			walk(m.Get(field).Message().Interface(), visit)
+			descend(m.Get(field).Message().Interface(), visit)
 		}
 	}
 }
