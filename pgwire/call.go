@@ -232,7 +232,7 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 		return true
 	case outcome != nil || result == nil || c.failed != nil:
 		c.closePortal(b)
-		if c.simple && c.begun && c.state.transaction == txIdle {
+		if c.simple && c.begun && c.failed == nil && c.state.transaction == txIdle {
 			// From Postgres 18 on, a Query would join our implicit transaction and leave it open.
 			b.quiet(&pgproto3.Sync{})
 		}

@@ -80,5 +80,5 @@ func TestDemoOnADataSet(t *testing.T) {
 	write(bigann.BaseFile, bigann.EncodeCSR(3, rows)[:999])
 	wantMention(t, demo(), bigann.BaseFile, "exit status 1")
 	write(bigann.BaseFile, bigann.EncodeCSR(3, rows))
-	wantMention(t, demo(), "1000 rows", " 997 97 1996.000 ", "<nil>")
+	wantMention(t, demo(), "Loading 100%", "1000 rows", " 997 97 1996.000 ", "<nil>")
 }

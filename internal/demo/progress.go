@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/schollz/progressbar/v3"
 )
 
@@ -64,7 +63,8 @@ func (r *run) awaitIndex(ctx context.Context, conn *pgx.Conn, rows int64) error 
 
 func pollIndex(ctx context.Context, conn *pgx.Conn, bar bar) (indexStatus, error) {
 	for {
-		status, err := showStatus(ctx, conn)
+		var status indexStatus
+		err := conn.QueryRow(ctx, "SHOW sindi.status").Scan(nil, nil, &status.state, &status.rows, &status.bytes, nil, &status.detail)
 		if err != nil {
 			return status, fmt.Errorf("SHOW sindi.status: %w", err)
 		}
@@ -81,16 +81,4 @@ func pollIndex(ctx context.Context, conn *pgx.Conn, bar bar) (indexStatus, error
 		case <-time.After(25 * time.Millisecond):
 		}
 	}
-}
-
-// showStatus returns the zero status while the proxy has yet to notice the index.
-func showStatus(ctx context.Context, conn *pgx.Conn) (indexStatus, error) {
-	var status indexStatus
-	var detail pgtype.Text
-	rows, _ := conn.Query(ctx, "SHOW sindi.status", pgx.QueryExecModeSimpleProtocol)
-	_, err := pgx.ForEachRow(rows, []any{nil, nil, &status.state, &status.rows, &status.bytes, nil, &detail}, func() error {
-		status.detail = detail.String
-		return nil
-	})
-	return status, err
 }

@@ -56,11 +56,7 @@ func (s *search) readQuery() error {
 	if cast && !s.castFits || param.Type != 0 && param.Type != s.columnType && (!cast || !isText) {
 		return decline(reasonQueryType)
 	}
-	kind := vector.Sparsevec
-	if s.columnType == pgtype.JSONBOID {
-		kind = vector.JSONB
-	}
-	if s.query.ReadQuery(kind, param.Binary && !isText, param.Value) != nil {
+	if s.query.ReadQuery(vector.TypeOf(s.columnType), param.Binary && !isText, param.Value) != nil {
 		return errRelay
 	}
 	if s.query.Huge || s.query.Tiny {

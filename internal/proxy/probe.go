@@ -54,9 +54,7 @@ var obstacles = map[string]*planner.Reason{
 func probeSQL(scoreSources string) string {
 	return schema.Qualify(`SELECT x.id, `) + schema.Fingerprint + schema.Qualify(`, a.atttypid, @to_regtype($6)::@oid @= a.atttypid,
 	@current_setting('sindi.recall', true), @current_setting('sindi.fallback', true), @current_setting('sindi.consistency', true),
-	@current_setting('DateStyle'), @pg_current_snapshot(),
-	CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_flush_lsn() ELSE '0/0' END,
-	CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_insert_lsn() ELSE '0/0' END,
+	@current_setting('DateStyle'), @pg_current_snapshot(), `+walPosition("flush")+`, `+walPosition("insert")+`,
 	CASE
 	WHEN @row_security_active(c.oid) THEN 'row_security'
 	WHEN @current_setting('transaction_isolation') @= 'serializable' THEN 'serializable'
@@ -71,6 +69,11 @@ func probeSQL(scoreSources string) string {
 FROM `) + schema.Indexes + schema.Qualify(`
 WHERE x.relation::@oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2 AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
 	AND (SELECT @bool_and(@starts_with(p.prosrc, $5)) FROM `+scoreSources+`)`)
+}
+
+// walPosition returns an expression, yet to be qualified, for the flush or insert position. On a standby it does not fail.
+func walPosition(kind string) string {
+	return `CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_` + kind + `_lsn() ELSE '0/0' END`
 }
 
 // Each takes in every candidate that the name could resolve to for this column.

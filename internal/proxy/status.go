@@ -40,7 +40,7 @@ var (
 	installedQuery = schema.Qualify(`SELECT FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
 		WHERE n.nspname @= 'sindi' AND c.relname @= 'indexes'`)
 	visibleQuery = `SELECT x.id, ` + schema.Fingerprint + schema.Qualify(`, c.oid::@regclass::@text AS relation, a.attname,
-		@row_security_active(c.oid), CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_flush_lsn() ELSE '0/0' END
+		@row_security_active(c.oid), `+walPosition("flush")+`
 		FROM `) + schema.Indexes + schema.Qualify(`
 		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
 		ORDER BY relation, a.attname`)

@@ -17,7 +17,7 @@ type definition struct {
 	relation     uint32
 	table        string // as SQL
 	attribute    string
-	isJSONB      bool
+	columnType   uint32
 	key          []KeyColumn
 	fullIdentity bool // REPLICA IDENTITY FULL
 	options      options
@@ -65,7 +65,7 @@ func (d *definition) same(other *definition) bool {
 }
 
 var definitionsQuery = `
-SELECT x.id, c.oid, c.oid::regclass::text, a.attname::text, a.atttypid = 'jsonb'::regtype,
+SELECT x.id, c.oid, c.oid::regclass::text, a.attname::text, a.atttypid,
 	(SELECT json_agg(json_build_object(
 		'name', k.attname,
 		'equals', format('OPERATOR(%s.%s)', op.oprnamespace::regnamespace, op.oprname),
@@ -119,7 +119,7 @@ ORDER BY x.id`
 func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
 	rows, _ := conn.Query(ctx, definitionsQuery, schema.Publication, id)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
-		err = row.Scan(&d.id, &d.relation, &d.table, &d.attribute, &d.isJSONB, &d.key, &d.fullIdentity,
+		err = row.Scan(&d.id, &d.relation, &d.table, &d.attribute, &d.columnType, &d.key, &d.fullIdentity,
 			&d.options, &d.fingerprint, &d.rewritten, &d.problem)
 		return d, err
 	})

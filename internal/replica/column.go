@@ -22,12 +22,10 @@ const (
 	setCount
 )
 
-var (
-	// ErrBroken is returned by a column that has stopped following its table.
-	ErrBroken = errors.New("the index has stopped following its table")
-	// ErrOldSnapshot is returned for a reader too far behind the index.
-	ErrOldSnapshot = errors.New("the index is too far ahead of the snapshot")
-)
+// ErrOldSnapshot is returned for a reader too far behind the index.
+var ErrOldSnapshot = errors.New("the index is too far ahead of the snapshot")
+
+var errBroken = errors.New("the index has stopped following its table")
 
 // A Column is the index of one column.
 type Column struct {
@@ -50,14 +48,6 @@ func newColumn(d definition, loaded Snapshot) (*Column, error) {
 		}
 	}
 	return c, nil
-}
-
-// Type returns the column's type.
-func (c *Column) Type() vector.Type {
-	if c.isJSONB {
-		return vector.JSONB
-	}
-	return vector.Sparsevec
 }
 
 // Key returns the columns of the table's key.
@@ -89,7 +79,7 @@ func (c *Column) put(key []byte, value field, binary bool) error {
 	into, stored := setNulls, index.Vector{}
 	if value.kind != fieldNull {
 		v := &c.scratch
-		if err := v.ReadStored(c.Type(), binary, value.value); err != nil {
+		if err := v.ReadStored(vector.TypeOf(c.columnType), binary, value.value); err != nil {
 			return err
 		}
 		if c.sets[setVectors].Len() == 0 {
@@ -199,7 +189,7 @@ func (c *Column) View(reader Snapshot) (*View, error) {
 	switch {
 	case !c.intact():
 		v.Release()
-		return nil, ErrBroken
+		return nil, errBroken
 	case !known:
 		v.Release()
 		return nil, ErrOldSnapshot

@@ -5,11 +5,13 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+
+	"github.com/jackc/pgx/v5/pgtype"
 )
 
 func testColumn(t *testing.T) *Column {
 	t.Helper()
-	column, err := newColumn(definition{relation: 7, attribute: "v", isJSONB: true, key: []KeyColumn{{Name: "k"}}}, Snapshot{})
+	column, err := newColumn(definition{relation: 7, attribute: "v", columnType: pgtype.JSONBOID, key: []KeyColumn{{Name: "k"}}}, Snapshot{})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -81,8 +81,8 @@ func (r *Replica) Serves(database string) bool {
 // Installed reports whether the sindi schema was there at the last look.
 func (r *Replica) Installed() bool { return r.installed.Load() }
 
-// Wake has the catalog read soon.
-func (r *Replica) Wake() {
+// requestPoll has the catalog read soon.
+func (r *Replica) requestPoll() {
 	select {
 	case r.wake <- struct{}{}:
 	default:
@@ -121,7 +121,7 @@ func (r *Replica) Status(id int64, fingerprint string) Status {
 	case r.trouble != "":
 		return Status{State: Failed, Detail: r.trouble}
 	case e == nil || e.fingerprint != fingerprint || e.column != nil:
-		r.Wake()
+		r.requestPoll()
 		return Status{State: Building, Detail: "about to load"}
 	case e.problem != "":
 		return Status{State: Failed, Detail: e.problem}

@@ -10,6 +10,8 @@ import (
 	"errors"
 	"math"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgsindi/pgsindi/index"
 )
 
@@ -21,6 +23,14 @@ const (
 	Sparsevec Type = iota
 	JSONB
 )
+
+// TypeOf returns the type of an indexed column, given its OID. That of sparsevec varies.
+func TypeOf(oid uint32) Type {
+	if oid == pgtype.JSONBOID {
+		return JSONB
+	}
+	return Sparsevec
+}
 
 // smallestWeight is the smallest normal float32.
 const smallestWeight = 0x1p-126
