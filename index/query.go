@@ -18,7 +18,13 @@ type Query struct {
 	// Recall, in (0, 1], is the share of the true best K to find, on average.
 	// Zero means 0.99, and 1 is exact.
 	Recall float64
+	// Effort, from 1 to MaxEffort, replaces Recall by a fixed amount of work. It
+	// is for benchmarks: what recall it gives depends on the data.
+	Effort float64
 }
+
+// MaxEffort is the greatest Query.Effort.
+const MaxEffort = 10
 
 // A Hit is a row and its inner product with the query, to within Result.Slack.
 type Hit struct {
@@ -53,6 +59,8 @@ func (q Query) check() error {
 		return fmt.Errorf("spare is %d, but must not be negative", q.Spare)
 	case !(q.Recall >= 0 && q.Recall <= 1):
 		return fmt.Errorf("recall is %v, but must be above 0 and at most 1", q.Recall)
+	case q.Effort != 0 && !(q.Effort >= 1 && q.Effort <= MaxEffort):
+		return fmt.Errorf("effort is %v, but must be from 1 to %d", q.Effort, MaxEffort)
 	}
 	return q.Vector.check()
 }
@@ -67,6 +75,8 @@ func (v *View) Search(q Query) (Result, error) {
 
 	var done bool
 	switch recall := cmp.Or(q.Recall, defaultRecall); {
+	case q.Effort != 0:
+		done = s.searchAdaptive(effortFor(1 - 1/(q.Effort*q.Effort*q.Effort+1)))
 	case recall == 1:
 	case s.snapshot.options.fixed():
 		done = s.searchFixed()
