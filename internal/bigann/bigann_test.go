@@ -97,6 +97,33 @@ func TestOpen(t *testing.T) {
 	}
 }
 
+func TestRowsInAnyOrder(t *testing.T) {
+	r, err := OpenCSR(filepath.Join(writeSet(t, BaseFile, goodBase), BaseFile))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer r.Close()
+	for next, row := range []int64{2, 0, 1} {
+		if v, err := r.Row(row); err != nil || !reflect.DeepEqual(v, documents[row]) {
+			t.Errorf("Row(%d) = %v, %v", row, v, err)
+		}
+		if v, err := r.Next(); err != nil || !reflect.DeepEqual(v, documents[next]) {
+			t.Errorf("Next = %v, %v; want row %d", v, err, next)
+		}
+	}
+}
+
+func TestNextDoesNotAllocate(t *testing.T) {
+	r, err := OpenCSR(filepath.Join(writeSet(t, BaseFile, EncodeCSR(10, slices.Repeat(documents[2:], 200))), BaseFile))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer r.Close()
+	if n := testing.AllocsPerRun(100, func() { _, err = r.Next() }); n != 0 || err != nil {
+		t.Errorf("%v allocations a row, and the error %v", n, err)
+	}
+}
+
 func TestTruthIsOptional(t *testing.T) {
 	if set, err := Open(writeSet(t, TruthFile, nil)); err != nil || set.Truth != nil {
 		t.Errorf("Open = %+v, %v; want a set without truth", set, err)
@@ -192,6 +219,9 @@ func FuzzCSR(f *testing.F) {
 		var r Reader
 		if r.readHeader(source{bytes.NewReader(content), int64(len(content))}) != nil {
 			return
+		}
+		for row := range r.Rows {
+			_, _ = r.Row(row)
 		}
 		vectors, err := r.ReadAll()
 		if err != nil {

@@ -22,7 +22,7 @@ type Vector struct {
 	Weights []float32
 }
 
-// A Reader streams the rows of a .csr file, holding one at a time.
+// A Reader reads the rows of a .csr file, holding one at a time.
 type Reader struct {
 	// Rows is the number of rows.
 	Rows int64
@@ -33,6 +33,7 @@ type Reader struct {
 
 	path                    string
 	file                    *os.File
+	src                     source
 	offsets, terms, weights *bufio.Reader
 	row, offset             int64 // of the next row
 	raw                     []byte
@@ -69,18 +70,14 @@ func (r *Reader) readHeader(src source) error {
 	if err := src.checkSize(fmt.Sprintf("%d rows with %d entries", rows, entries), csrHeaderSize+8, items); err != nil {
 		return err
 	}
-	r.Rows, r.Dimensions, r.Entries = rows, int(cols), entries
+	r.Rows, r.Dimensions, r.Entries, r.src = rows, int(cols), entries, src
+	r.offsets, r.terms, r.weights = src.section(offsetAt(0)), src.section(r.termAt(0)), src.section(r.weightAt(0))
 
-	termsStart := csrHeaderSize + 8*(rows+1)
-	r.offsets = src.section(csrHeaderSize)
-	r.terms = src.section(termsStart)
-	r.weights = src.section(termsStart + 4*entries)
-
-	first, err := readOffset(r.offsets)
+	first, err := r.readOffset(r.offsets)
 	if err != nil {
 		return err
 	}
-	last, err := readOffset(src.section(termsStart - 8))
+	last, err := r.readOffset(src.section(offsetAt(rows)))
 	if err != nil {
 		return err
 	}
@@ -90,14 +87,19 @@ func (r *Reader) readHeader(src source) error {
 	return nil
 }
 
-func readOffset(r io.Reader) (int64, error) {
-	var raw [8]byte
-	err := readFull(r, raw[:])
-	return int64(binary.LittleEndian.Uint64(raw[:])), err
+// Where in the file a row's first offset is, and an entry's term and weight.
+func offsetAt(row int64) int64               { return csrHeaderSize + 8*row }
+func (r *Reader) termAt(entry int64) int64   { return offsetAt(r.Rows+1) + 4*entry }
+func (r *Reader) weightAt(entry int64) int64 { return r.termAt(r.Entries + entry) }
+
+func (r *Reader) readOffset(from io.Reader) (int64, error) {
+	r.raw = slices.Grow(r.raw[:0], 8)[:8]
+	err := readFull(from, r.raw)
+	return int64(binary.LittleEndian.Uint64(r.raw)), err
 }
 
 // Next returns the next row, or io.EOF after the last. The vector is valid until
-// the next call. After an error, every call returns that error.
+// the next call of Next or Row. After an error, every call returns that error.
 func (r *Reader) Next() (Vector, error) {
 	if r.err == nil && r.row == r.Rows {
 		r.err = io.EOF
@@ -105,59 +107,84 @@ func (r *Reader) Next() (Vector, error) {
 	if r.err != nil {
 		return Vector{}, r.err
 	}
-	if err := r.readRow(); err != nil {
-		r.err = fmt.Errorf("%s: row %d %w; download or generate the file again", r.path, r.row, err)
+	end, err := r.readOffset(r.offsets)
+	if err == nil {
+		err = r.readEntries(r.offset, end, r.terms, r.weights)
+	}
+	if err != nil {
+		r.err = r.rowError(r.row, err)
 		return Vector{}, r.err
 	}
-	r.row++
+	r.row, r.offset = r.row+1, end
 	return r.vector, nil
 }
 
-func (r *Reader) readRow() error {
-	end, err := readOffset(r.offsets)
-	if err != nil {
-		return err
+// Row returns any row from 0 to Rows-1, and leaves the place of Next as it is.
+// The vector is valid until the next call of either.
+func (r *Reader) Row(row int64) (Vector, error) {
+	var offsets [16]byte
+	if err := readFull(r.src.from(offsetAt(row)), offsets[:]); err != nil {
+		return Vector{}, r.rowError(row, err)
 	}
-	if end < r.offset || end > r.Entries {
-		return fmt.Errorf("ends at offset %d, outside %d to %d", end, r.offset, r.Entries)
+	start, end := int64(binary.LittleEndian.Uint64(offsets[:])), int64(binary.LittleEndian.Uint64(offsets[8:]))
+	if start < 0 || start > r.Entries {
+		return Vector{}, r.rowError(row, fmt.Errorf("starts at offset %d, outside 0 to %d", start, r.Entries))
 	}
-	if end-r.offset > int64(r.Dimensions) {
-		return fmt.Errorf("has %d entries in %d columns", end-r.offset, r.Dimensions)
+	if err := r.readEntries(start, end, r.src.from(r.termAt(start)), r.src.from(r.weightAt(start))); err != nil {
+		return Vector{}, r.rowError(row, err)
 	}
-	n := int(end - r.offset)
-	r.offset = end
+	return r.vector, nil
+}
 
-	r.raw = slices.Grow(r.raw[:0], 8*n)[:8*n]
-	rawTerms, rawWeights := r.raw[:4*n], r.raw[4*n:]
-	if err := readFull(r.terms, rawTerms); err != nil {
-		return err
+func (r *Reader) rowError(row int64, err error) error {
+	return fmt.Errorf("%s: row %d %w; download or generate the file again", r.path, row, err)
+}
+
+// readEntries reads the entries between two offsets into r.vector.
+func (r *Reader) readEntries(start, end int64, terms, weights io.Reader) error {
+	if end < start || end > r.Entries {
+		return fmt.Errorf("ends at offset %d, outside %d to %d", end, start, r.Entries)
 	}
-	if err := readFull(r.weights, rawWeights); err != nil {
-		return err
+	if end-start > int64(r.Dimensions) {
+		return fmt.Errorf("has %d entries in %d columns", end-start, r.Dimensions)
 	}
-	v := Vector{r.vector.Terms[:0], r.vector.Weights[:0]}
-	for i := range n {
-		term := int32(binary.LittleEndian.Uint32(rawTerms[4*i:]))
-		weight := math.Float32frombits(binary.LittleEndian.Uint32(rawWeights[4*i:]))
-		if term < 0 || int(term) >= r.Dimensions {
-			return fmt.Errorf("has term %d, outside its %d columns", term, r.Dimensions)
-		}
-		if !finite(weight) {
-			return fmt.Errorf("has the weight %v", weight)
-		}
-		v.Terms, v.Weights = append(v.Terms, term), append(v.Weights, weight)
-	}
+	n := int(end - start)
+	v := Vector{slices.Grow(r.vector.Terms[:0], n)[:n], slices.Grow(r.vector.Weights[:0], n)[:n]}
 	r.vector = v
-
-	if !slices.IsSorted(v.Terms) {
-		sort.Sort(byTerm(v))
+	if err := readWords(terms, v.Terms); err != nil {
+		return err
 	}
-	for i := 1; i < n; i++ {
-		if v.Terms[i] == v.Terms[i-1] {
-			return fmt.Errorf("has term %d twice", v.Terms[i])
+	if err := readWords(weights, v.Weights); err != nil {
+		return err
+	}
+	if v.inOrder(r.Dimensions) {
+		return nil
+	}
+
+	sort.Sort(byTerm(v))
+	for i, term := range v.Terms {
+		switch {
+		case term < 0 || int(term) >= r.Dimensions:
+			return fmt.Errorf("has term %d, outside its %d columns", term, r.Dimensions)
+		case i > 0 && term == v.Terms[i-1]:
+			return fmt.Errorf("has term %d twice", term)
+		case !finite(v.Weights[i]):
+			return fmt.Errorf("has the weight %v", v.Weights[i])
 		}
 	}
 	return nil
+}
+
+// inOrder reports whether a row is valid as it stands, which nearly all are.
+func (v Vector) inOrder(dimensions int) bool {
+	previous, weights := int32(-1), v.Weights[:len(v.Terms)]
+	for i, term := range v.Terms {
+		if term <= previous || !finite(weights[i]) {
+			return false
+		}
+		previous = term
+	}
+	return int(previous) < dimensions
 }
 
 // ReadAll returns the remaining rows, which the caller may keep.
@@ -199,7 +226,8 @@ func EncodeCSR(dimensions int, vectors []Vector) []byte {
 }
 
 func finite(f float32) bool {
-	return !math.IsNaN(float64(f)) && !math.IsInf(float64(f), 0)
+	const exponent = 0xff << 23
+	return math.Float32bits(f)&exponent != exponent
 }
 
 type byTerm Vector

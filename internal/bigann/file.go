@@ -3,12 +3,17 @@ package bigann
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math/big"
 	"os"
+	"slices"
+	"unsafe"
 )
+
+const bufferSize = 64 << 10
 
 // A source is the content of a file, read in several places at once.
 type source struct {
@@ -29,9 +34,14 @@ func openSource(path string) (*os.File, source, error) {
 	return file, source{file, info.Size()}, err
 }
 
-// section streams the content from an offset on.
+// from reads the content from an offset on.
+func (s source) from(offset int64) io.Reader {
+	return io.NewSectionReader(s.ReaderAt, offset, s.size-offset)
+}
+
+// section is from with a buffer.
 func (s source) section(offset int64) *bufio.Reader {
-	return bufio.NewReaderSize(io.NewSectionReader(s, offset, s.size-offset), 64<<10)
+	return bufio.NewReaderSize(s.from(offset), bufferSize)
 }
 
 // header returns the first n bytes.
@@ -78,6 +88,21 @@ func readFull(r io.Reader, buf []byte) error {
 	_, err := io.ReadFull(r, buf)
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("was truncated while being read")
+	}
+	return err
+}
+
+var bigEndian = binary.NativeEndian.Uint16([]byte{0, 1}) == 1
+
+// readWords fills words in place: decoding them one by one would take a good
+// part of the time of a build.
+func readWords[T int32 | float32](r io.Reader, words []T) error {
+	raw := unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(words))), 4*len(words))
+	err := readFull(r, raw)
+	if bigEndian {
+		for word := range slices.Chunk(raw, 4) {
+			slices.Reverse(word)
+		}
 	}
 	return err
 }

@@ -1,5 +1,6 @@
-// Package bigann reads data sets in the formats of the BigANN 2023 sparse track.
-// It knows nothing of Postgres or of the index.
+// Package bigann reads and writes data sets in the formats of the BigANN 2023
+// sparse track, and computes their truth. It knows nothing of Postgres or of the
+// index, so that truth is independent of both.
 //
 // A set is a directory of three little-endian files:
 //
@@ -11,10 +12,13 @@
 //	.gt   uint32 queries, k; int32 ids[queries*k]; float32 scores[queries*k]
 //
 // Every error names the file and the cause, and no header is believed until the
-// file's size bears it out.
+// file's size bears it out. A file is written whole or not at all, and never
+// over another.
 package bigann
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -52,7 +56,7 @@ func Open(dir string) (*Set, error) {
 	}
 	defer base.Close()
 
-	path := filepath.Join(dir, QueriesFile)
+	path := set.Path(QueriesFile)
 	queries, err := OpenCSR(path)
 	if err != nil {
 		return nil, withLayout(err)
@@ -66,7 +70,7 @@ func Open(dir string) (*Set, error) {
 	}
 	set.Rows, set.Dimensions = base.Rows, max(base.Dimensions, queries.Dimensions)
 
-	path = filepath.Join(dir, TruthFile)
+	path = set.Path(TruthFile)
 	set.Truth, err = ReadTruth(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return set, nil
@@ -80,9 +84,30 @@ func Open(dir string) (*Set, error) {
 	return set, nil
 }
 
+// Path returns the path of one of the set's files.
+func (s *Set) Path(file string) string { return filepath.Join(s.Dir, file) }
+
 // Base opens the documents. The caller closes the reader.
-func (s *Set) Base() (*Reader, error) {
-	return OpenCSR(filepath.Join(s.Dir, BaseFile))
+func (s *Set) Base() (*Reader, error) { return OpenCSR(s.Path(BaseFile)) }
+
+// Scan visits the documents in order, until visit fails or ctx ends. A vector
+// is valid only during its visit.
+func (s *Set) Scan(ctx context.Context, visit func(row int64, v Vector) error) error {
+	base, err := s.Base()
+	if err != nil {
+		return err
+	}
+	defer base.Close()
+	for row := range base.Rows {
+		v, err := base.Next()
+		if err == nil {
+			err = visit(row, v)
+		}
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *Set) checkTruth() error {

@@ -1,6 +1,7 @@
 package bigann
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math/big"
@@ -47,10 +48,8 @@ func readTruth(src source) ([]Neighbors, error) {
 
 	ids, scores := make([]int32, queries*k), make([]float32, queries*k)
 	body := src.section(truthHeaderSize)
-	for _, array := range []any{ids, scores} {
-		if err := binary.Read(body, binary.LittleEndian, array); err != nil {
-			return nil, err
-		}
+	if err := cmp.Or(readWords(body, ids), readWords(body, scores)); err != nil {
+		return nil, err
 	}
 	for i, id := range ids {
 		if id < 0 || !finite(scores[i]) {
