@@ -6,7 +6,7 @@ GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 # Goes before a command whose tests need Postgres with pgvector.
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(scripts/test-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
-.PHONY: help build test lint generate fuzz bench demo clean
+.PHONY: help build test lint generate fuzz bench demo clean peers peers-test
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -19,11 +19,14 @@ test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16 
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 ./index/...
 	go test -tags purego -count=1 ./simd/... ./index/...
 
-lint: $(GOLANGCI_LINT) ## Run the linters and go vet, for arm64 too
+lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for arm64 too
 	"$(abspath $(GOLANGCI_LINT))" run ./...
 	cd simd/gen && "$(abspath $(GOLANGCI_LINT))" run ./...
 	go vet ./...
 	GOARCH=arm64 go vet ./simd/... ./index/...
+	.cache/venv-lint/bin/ruff check peers
+	.cache/venv-lint/bin/ruff format --check peers
+	.cache/venv-lint/bin/mypy --config-file peers/pyproject.toml peers
 
 generate: ## Regenerate the assembly kernels
 	go generate ./simd
@@ -35,6 +38,15 @@ bench: ## Benchmark searches through the proxy on a BigANN set (DATA=dir)
 	@test -f "$(DATA)/base.csr" || { echo "make bench needs DATA=dir, a directory with base.csr, queries.csr and truth.gt" >&2; exit 1; }
 	$(WITH_POSTGRES) PGSINDI_BENCH_DATA="$$(cd "$(DATA)" && pwd)" go test -run '^$$' -bench . -timeout 60m ./test
 
+peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see peers/README.md)
+	@test -n "$(DATA)" || { echo 'make peers needs DATA="dir ...", directories with base.csr and queries.csr' >&2; exit 1; }
+	go build -buildvcs=false -trimpath -o .cache/peers/bin/ ./peers/cmd/...
+	$(WITH_POSTGRES) .cache/venv-peers/bin/python -m peers $(DATA) --programs .cache/peers/bin --out .cache/peers \
+		$(if $(PEERS),--peers $(PEERS)) $(if $(BUILD_LIMIT),--build-limit $(BUILD_LIMIT)) $(if $(LABEL),--label "$(LABEL)")
+
+peers-test: .cache/venv-lint/ready
+	.cache/venv-lint/bin/python -m unittest discover --start-directory peers/tests --top-level-directory .
+
 demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
 	go run ./cmd/pgsindi demo $(if $(DATA),--data "$(DATA)")
 
@@ -44,3 +56,12 @@ clean: ## Remove what was built and fetched
 
 $(GOLANGCI_LINT):
 	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+
+.cache/venv-%/ready: peers/requirements-%.txt peers/requirements.txt
+	python3 -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: --requirement $<
+	touch $@
+
+.cache/peers/bin/paper_sindi: peers/paper_sindi.cc
+	mkdir -p $(@D)
+	$(CXX) -std=c++17 -O3 -march=native -o $@ $<

@@ -1,0 +1,1 @@
+"""Benchmarks pgsindi beside its peers. README.md has the method."""

@@ -1,0 +1,223 @@
+"""The comparisons on one set. Each ends with a result in its journal, for the report."""
+
+import hashlib
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from peers.dataset import Dataset
+from peers.engines import EF_SEARCH, EFFORTS, KS, PEERS, RECALLS, Peer, paper, seismic_file
+from peers.journal import Journal, progress
+from peers.race import Entrant, race
+from peers.survey import Survey, Trial, ceiling, ranked, target_name
+from peers.tune import Goal, Tuner
+from peers.worker import Params, Tally, Worker, WorkerError
+
+Result = dict[str, Any]
+
+EXACT: Params = {"recall": 1}
+KERNELS_RECALL = 0.99
+SQL_ROWS, SQL_QUERIES, SQL_K = 100_000, 250, 10
+
+
+def warm_up(worker: Worker, params: Params, k: int, queries: int) -> None:
+    """Give the steering of a default search enough queries to settle."""
+    for _ in range(3):
+        worker.search(params, k, 0, queries)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user chose."""
+
+    programs: Path
+    """The directory of the compiled workers."""
+    limit: float
+    """The most seconds for a peer's build."""
+    label: str
+    """Timings are taken anew for each label."""
+
+    def stamp(self, part: str) -> str:
+        """Return what a part's timings are filed under, which changes with our code."""
+        program = self.programs / ("sql" if part == "pgvector" else "ours")
+        return hashlib.sha256(program.read_bytes()).hexdigest()[:12] + self.label
+
+
+class Comparison(ExitStack):
+    """Keeps our index of a set alive, and races each peer against it."""
+
+    def __init__(self, data: Dataset, settings: Settings) -> None:
+        super().__init__()
+        self.data, self.settings, self.queries = data, settings, len(data.queries)
+        self.program = str(settings.programs / "ours")
+        self.ours = self.enter_context(Worker([self.program], data, {}))
+        self.stamp = settings.stamp("ours")
+
+    def journal(self, part: str) -> Journal:
+        """Open a part's journal."""
+        return Journal(self.data.cache / f"{part}.jsonl")
+
+    def recorded(self, part: str) -> Result | None:
+        """Return a part's result for our present code, if there is one."""
+        result: Result | None = self.journal(part).get(["result", self.settings.stamp(part)])
+        return result
+
+    def run(self, part: str) -> None:
+        """Do what the journal lacks of a part: ours, kernels, pgvector, or a peer."""
+        progress(f"{self.data.name}: {part}")
+        journal, stamp = self.journal(part), self.settings.stamp(part)
+        steps = {"ours": self._own, "kernels": self._kernels, "pgvector": self._sql}
+        try:
+            if part in steps:
+                result = journal.once(["timed", stamp], partial(steps[part], journal))
+            else:
+                result = self._peer(PEERS[part](self.data, self.settings.programs), journal)
+        except WorkerError as error:
+            if part == "ours":
+                raise
+            progress(f"  {error}")
+            result = {"error": str(error)}
+        journal.put(["result", stamp], result)
+
+    @cached_property
+    def _own_races(self) -> Result:
+        return dict((self.recorded("ours") or {})["races"])
+
+    def _entrant(self, target: str, name: str) -> Entrant:
+        """Return our index as it ran in its own race."""
+        run = self._own_races[target][name]
+        return Entrant(self.ours, run["search"], run["qps"][0])
+
+    def _race(self, k: int, entrants: dict[str, tuple[Worker, Params]]) -> Result:
+        """Race after a pass over all the queries, which gives each entrant's recall."""
+        passes = {name: w.search(p, k, 0, self.queries) for name, (w, p) in entrants.items()}
+        return _race_known(k, self.queries, {n: (*entrants[n], passes[n]) for n in entrants})
+
+    def _own(self, _: Journal) -> Result:
+        progress(f"  built in {self.ours.built['seconds']:.1f} s")
+        races = {}
+        for k in KS:
+            tuner, start = Tuner(self.ours, EFFORTS, k), EFFORTS.start
+            for recall in RECALLS:
+                found = tuner.bisect(start, Goal(recall, self.queries))
+                start = found or start
+                default: Params = EXACT if recall == RECALLS[-1] else {"recall": recall}
+                if default != EXACT:
+                    warm_up(self.ours, default, k, self.queries)
+                picked = EFFORTS.at(*found) if found else EXACT
+                entrants = {"ours": (self.ours, picked), "default": (self.ours, default)}
+                races[target_name(k, recall)] = self._race(k, entrants)
+        return {"built": self.ours.built, "races": races}
+
+    def _kernels(self, _: Journal) -> Result:
+        races, errors = {}, {}
+        with ExitStack() as stack:
+            workers = {}
+            for kernel in "avx2", "portable":
+                command = ["env", f"PGSINDI_KERNEL={kernel}", self.program]
+                worker = stack.enter_context(Worker(command, self.data, {}))
+                try:
+                    progress(f"  {kernel} built in {worker.built['seconds']:.1f} s")
+                    workers[kernel] = worker
+                except WorkerError as error:
+                    errors[kernel] = str(error)
+            for k in KS:
+                picked = self._entrant(target_name(k, KERNELS_RECALL), "ours").params
+                entrants = {"ours": (self.ours, picked)}
+                entrants |= {kernel: (worker, picked) for kernel, worker in workers.items()}
+                entrants["two threads"] = self.ours, {**picked, "threads": 2}
+                races[str(k)] = self._race(k, entrants)
+        return {"races": races, "errors": errors}
+
+    def _peer(self, peer: Peer, journal: Journal) -> Result:
+        command = paper(self.data, self.settings.programs).command
+        with Worker(command, self.data, {"alpha": 1}) as yardstick:
+            trials = Survey(self.data, peer, yardstick, self.settings.limit).run(journal)
+
+        # A target goes to its next best build if the best misses the recall on all the queries.
+        queues = {target: ranked(trials, target_name(*target)) for target in product(KS, RECALLS)}
+        ceilings = [found for trial in trials for found in trial.get("ceilings", ())]
+        races: Result = {}
+        while queues := {target: queue for target, queue in queues.items() if queue}:
+            trial = next(iter(queues.values()))[0]
+            with Worker(peer.command, self.data, trial["build"]) as worker:
+                tuners = {k: Tuner(worker, peer.grid(k), k) for k in KS}
+                for k, recall in [target for target in queues if queues[target][0] is trial]:
+                    outcome = self._final(journal, trial, worker, tuners[k], recall)
+                    if "ceiling" in outcome:
+                        ceilings.append(outcome["ceiling"])
+                        queues[k, recall].pop(0)
+                    else:
+                        races[target_name(k, recall)] = outcome
+                        del queues[k, recall]
+
+        finalists = [outcome["build"] for outcome in races.values()]
+        for trial in trials:
+            if trial["build"] not in finalists:
+                seismic_file(self.data.cache, trial["build"]).unlink(missing_ok=True)
+        return {"trials": trials, "races": races, "ceilings": ceilings}
+
+    def _final(
+        self, journal: Journal, trial: Trial, worker: Worker, tuner: Tuner, recall: float
+    ) -> Result:
+        """Settle a build's search parameters on all the queries, and race it."""
+        k, target = tuner.k, target_name(tuner.k, recall)
+
+        def confirm() -> Result:
+            goal = Goal(recall, self.queries)
+            if found := tuner.confirm(tuple(trial["best"][target]["position"]), goal):
+                return {"search": tuner.grid.at(*found), "tally": vars(tuner.measure(found, goal))}
+            return {"ceiling": ceiling(tuner, self.queries)}
+
+        def run() -> Result:
+            progress(f"  timing {target}: {trial['build']} {setting['search']}")
+            tally = Tally(**setting["tally"])
+            entrants = {"peer": Entrant(worker, setting["search"], tally.qps)}
+            entrants["ours"] = self._entrant(target, "ours")
+            if recall == RECALLS[-1]:
+                entrants["exact"] = self._entrant(target, "default")
+            runs = race(entrants, k, self.queries)
+            runs["peer"]["recall"] = tally.recall
+            return {"build": trial["build"], "built": worker.built, **runs}
+
+        setting: Result = journal.once(["confirmed", trial["build"], target], confirm)
+        if "ceiling" in setting:
+            return setting
+        return dict(journal.once(["race", self.stamp, trial["build"], target], run))
+
+    def _sql(self, journal: Journal) -> Result:
+        data = self.data.head(SQL_ROWS, SQL_QUERIES)
+        queries = len(data.queries)
+        with Worker([str(self.settings.programs / "sql")], data, {}) as worker:
+            progress(f"  HNSW built in {worker.built['hnsw_seconds']:.0f} s")
+            grid = EF_SEARCH
+            tuner = Tuner(worker, grid, SQL_K)
+            ours: Params = {"via": "pgsindi"}
+            warm_up(worker, ours, SQL_K, queries)
+            entrants = {"ours": (worker, ours, worker.search(ours, SQL_K, 0, queries))}
+
+            # Each build of the graph differs, so the last run's settings are only where to start.
+            start = grid.start
+            for recall in RECALLS[:-1]:
+                hint = journal.get(["ef_search", recall]) or start
+                found = tuner.bisect((hint[0], 0, 0), Goal(recall, queries))
+                start = found or (len(grid.dials) - 1, 0, 0)
+                journal.put(["ef_search", recall], start)
+                tally = tuner.measure(start, Goal(0, queries))
+                name = f"HNSW for {recall}" if found else f"HNSW, short of {recall}"
+                entrants[name] = worker, grid.at(*start), tally
+                if not found:
+                    break
+            scan: Params = {"via": "scan"}
+            entrants["Scan"] = worker, scan, worker.search(scan, SQL_K, 0, min(queries, 10))
+            runs = _race_known(SQL_K, queries, entrants)
+            return {"rows": len(data.base), "queries": queries, "built": worker.built, "race": runs}
+
+
+def _race_known(k: int, queries: int, known: dict[str, tuple[Worker, Params, Tally]]) -> Result:
+    """Race settings that have been measured, and keep the recalls of those measurements."""
+    runs = race({name: Entrant(w, p, t.qps) for name, (w, p, t) in known.items()}, k, queries)
+    return {name: {**run, "recall": known[name][2].recall} for name, run in runs.items()}

@@ -1,0 +1,216 @@
+"""The results as Markdown."""
+
+import os
+import platform
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from statistics import median
+
+from peers.compare import KERNELS_RECALL, SQL_K, Result
+from peers.dataset import Dataset
+from peers.engines import KS, RECALLS
+from peers.race import ROUNDS, ratios
+from peers.survey import target_name
+from peers.worker import Params, proc_bytes
+
+NAMES = {"ours": "pgsindi", "paper": "paper_sindi", "vsag": "VSAG", "seismic": "Seismic"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A set, and the result of each part that was run on it."""
+
+    data: Dataset
+    parts: dict[str, Result]
+
+    @property
+    def peers(self) -> dict[str, Result]:
+        """The results of the peers that are libraries."""
+        return {part: self.parts[part] for part in NAMES if part in self.parts and part != "ours"}
+
+    def speed(self, target: str) -> float:
+        """Return the queries a second of our hand-picked setting, over all of its races."""
+        races = (self.parts[part].get("races", {}) for part in ("ours", *self.peers))
+        return float(median(q for r in races if target in r for q in r[target]["ours"]["qps"]))
+
+
+def best_ceiling(result: Result, k: int) -> Result | None:
+    """Return a peer's measurement of the highest recall that it can reach."""
+    ceilings = [found for found in result.get("ceilings", ()) if found["k"] == k]
+    return max(ceilings, key=lambda found: found["recall"], default=None)
+
+
+def report(outcomes: list[Outcome]) -> str:
+    """Return the whole report."""
+    blocks = [
+        "# pgsindi beside its peers",
+        _machine(outcomes),
+        f"Speeds are queries a second on one thread. Each ratio is the median of {ROUNDS} rounds in"
+        " which the two took turns; above 1, pgsindi is faster. Compare ratios, since speeds from"
+        " different rows were taken at different times.",
+    ]
+    for outcome in outcomes:
+        base = outcome.data.base
+        blocks += [
+            f"## {outcome.data.name}",
+            f"{len(base):,} rows of {len(base.terms) / len(base):.0f} entries in {base.columns:,}"
+            f" dimensions; {len(outcome.data.queries):,} queries.",
+            _summary(outcome),
+            *_kernels(outcome),
+            *_sql(outcome),
+            "### Settings",
+            _details(outcome),
+            *_builds(outcome),
+        ]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _table(header: list[str], rows: Iterable[list[object]]) -> str:
+    lines: list[Sequence[object]] = [header, ["---"] * len(header), *rows]
+    padded = ([*line, *[""] * (len(header) - len(line))] for line in lines)
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in padded)
+
+
+def _qps(run: Result) -> str:
+    qps = median(run["qps"])
+    return f"{qps:,.0f}" if qps >= 100 else f"{qps:.1f}"
+
+
+def _ratio(left: Result, right: Result, *, spread: bool = False) -> str:
+    middle, low, high = ratios(left, right)
+    return f"{middle:.2f}×" + (f" ({low:.2f} to {high:.2f})" if spread else "")
+
+
+def _params(params: Params) -> str:
+    return ", ".join(f"{name} {str(value).lower()}" for name, value in params.items())
+
+
+def _cost(built: Result, prefix: str = "") -> list[object]:
+    return [f"{built[prefix + 'seconds']:.1f}", f"{built[prefix + 'bytes'] / 1e6:,.0f}"]
+
+
+def _machine(outcomes: list[Outcome]) -> str:
+    cpu = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    memory = proc_bytes("meminfo", "MemTotal") / 2**30
+    facts = {
+        "CPU": f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB",
+        "System": f"{platform.system()} {platform.release()}",
+    }
+    for outcome in outcomes:
+        for part, result in outcome.parts.items():
+            for built in (r["built"] for r in (result, *result.get("trials", ())) if "built" in r):
+                facts[NAMES.get(part, part)] = built["version"]
+    return _table(["What", "Version"], map(list, facts.items()))
+
+
+def _miss(result: Result, k: int) -> str:
+    if not (best := best_ceiling(result, k)):
+        return "failed"
+    limited = any("limit" in trial for trial in result["trials"])
+    return f"reaches {best['recall']:.4f}" + (" within the build limit" if limited else "")
+
+
+def _summary(outcome: Outcome) -> str:
+    rows = []
+    for k, recall in product(KS, RECALLS):
+        target = target_name(k, recall)
+        own = outcome.parts["ours"]["races"][target]
+        exact = "exact" if recall == RECALLS[-1] else f"recall {own['default']['recall']:.4f}"
+        row = [k, recall, f"{outcome.speed(target):,.0f}"]
+        row.append(f"{_ratio(own['default'], own['ours'])} ({exact})")
+        for result in outcome.peers.values():
+            if runs := result.get("races", {}).get(target):
+                note = f" (exact: {_ratio(runs['exact'], runs['peer'])})" if "exact" in runs else ""
+                row.append(_ratio(runs["ours"], runs["peer"]) + note)
+            else:
+                row.append(_miss(result, k))
+        rows.append(row)
+    header = ["k", "Recall", "pgsindi, hand-picked", "Default ÷ hand-picked"]
+    return _table(header + [f"Hand-picked ÷ {NAMES[part]}" for part in outcome.peers], rows)
+
+
+def _details(outcome: Outcome) -> str:
+    def cells(run: Result) -> list[object]:
+        return [f"{run['recall']:.4f}", f"{run['cores']:.2f}", _qps(run)]
+
+    rows: list[list[object]] = []
+    ours = outcome.parts["ours"]
+    for k, recall in product(KS, RECALLS):
+        target = target_name(k, recall)
+        for run in ours["races"][target].values():
+            cost = _cost(ours["built"])
+            rows.append([k, recall, "pgsindi", *cells(run), "", "", *cost, _params(run["search"])])
+        for part, result in outcome.peers.items():
+            if runs := result.get("races", {}).get(target):
+                paired = _qps(runs["ours"]), _ratio(runs["ours"], runs["peer"], spread=True)
+                params = _params(runs["build"] | runs["peer"]["search"])
+                row = *cells(runs["peer"]), *paired, *_cost(runs["built"]), params
+                rows.append([k, recall, NAMES[part], *row])
+    header = ["k", "Target", "Engine", "Recall", "Cores busy", "Speed", "pgsindi beside it"]
+    return _table([*header, "Ratio (range)", "Build, s", "Memory, MB", "Parameters"], rows)
+
+
+def _builds(outcome: Outcome) -> Iterator[str]:
+    rows: list[list[object]] = []
+    for part, result in outcome.peers.items():
+        if "error" in result:
+            rows.append([NAMES[part], "", "", "", result["error"]])
+        for trial in result.get("trials", ()):
+            notes = [
+                f"k = {found['k']}: recall {found['recall']:.4f} on {found['queries']} queries"
+                for found in trial.get("ceilings", ())
+            ]
+            cost = _cost(trial["built"]) if "built" in trial else ["", ""]
+            note = trial.get("error") or "; ".join(notes)
+            rows.append([NAMES[part], _params(trial["build"]), *cost, note])
+    if rows:
+        yield "### Builds tried"
+        yield _table(["Engine", "Parameters", "Build, s", "Memory, MB", "Limit met"], rows)
+
+
+def _kernels(outcome: Outcome) -> Iterator[str]:
+    if not (result := outcome.parts.get("kernels")):
+        return
+    yield f"### Kernels and threads, at recall {KERNELS_RECALL}"
+    if "error" in result:
+        yield f"The worker {result['error']}"
+        return
+    best = outcome.parts["ours"]["built"]["version"]
+    rows: list[list[object]] = [
+        [k, best if name == "ours" else name, f"{run['recall']:.4f}", _qps(run)]
+        + [_ratio(run, runs["ours"], spread=True)] * (name != "ours")
+        for k, runs in result["races"].items()
+        for name, run in runs.items()
+    ]
+    rows += [["", kernel, error] for kernel, error in result["errors"].items()]
+    yield _table(["k", "pgsindi with", "Recall", "Speed", "Ratio to the first (range)"], rows)
+
+
+def _sql(outcome: Outcome) -> Iterator[str]:
+    if not (result := outcome.parts.get("pgvector")):
+        return
+    yield "### Through SQL"
+    if "error" in result:
+        yield f"The worker {result['error']}"
+        return
+    built, runs = result["built"], result["race"]
+    yield (
+        f"The first {result['rows']:,} rows and {result['queries']} queries, k = {SQL_K}, prepared,"
+        f" one client. pgsindi is ready {built['hnsw_seconds'] / built['seconds']:.0f}× sooner"
+        " than HNSW."
+    )
+    rows: list[list[object]] = []
+    for name, run in runs.items():
+        cells = f"{run['recall']:.4f}", _qps(run)
+        ratio = _ratio(runs["ours"], run, spread=True)
+        if name == "ours":
+            rows.append(["pgsindi", *cells, "", *_cost(built), "defaults"])
+        elif ef := run["search"].get("ef_search"):
+            rows.append([name, *cells, ratio, *_cost(built, "hnsw_"), f"ef_search {ef}"])
+        else:
+            rows.append([name, *cells, ratio])
+    header = ["Engine", "Recall", "Speed", "pgsindi's ratio (range)", "Build, s", "Index, MB"]
+    yield _table([*header, "Parameters"], rows)

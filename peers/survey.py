@@ -1,0 +1,163 @@
+"""Tries a peer's builds, and ranks them for each k and recall."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+from peers.dataset import Dataset
+from peers.engines import KS, RECALLS, Peer
+from peers.journal import Journal, progress
+from peers.tune import CHUNK, Goal, Position, Tuner
+from peers.worker import Params, Searcher, Tally, TimeLimitError, Worker, WorkerError
+
+Trial = dict[str, Any]
+
+# How many queries tell whether a setting reaches each recall.
+SAMPLES = {0.9: 100, 0.95: 100, 0.99: 200, 0.9995: 500}
+# A build is worth going on from if it comes within this factor of the best at some target.
+RIVAL = 1.05
+# A setting is abandoned if it misses its recall at this many times the cost of the best build.
+HOPELESS = 1.4
+YARDSTICK: Params = {"beta": 0.5, "gamma": 100}
+
+
+def target_name(k: int, recall: float) -> str:
+    """Return the key of a k and a recall in results."""
+    return f"{k}@{recall}"
+
+
+def ceiling(tuner: Tuner, queries: int) -> dict[str, float]:
+    """Return the best recall of a build, to show where it misses a target."""
+    tally = tuner.ceiling(queries)
+    return {"k": tuner.k, "recall": tally.recall, "qps": tally.qps, "queries": tally.queries}
+
+
+def walk_ladder(peer: Peer, attempt: Callable[[Params, float], Trial]) -> list[Trial]:
+    """Try builds outward from the first until they stop gaining, and then the variants.
+
+    attempt gets a build's parameters and a forecast of its seconds.
+    """
+    trials = [attempt(peer.ladder[peer.start], 0)]
+    for direction in 1, -1:
+        rung, walked = peer.start, trials[:1]
+        while 0 <= (rung := rung + direction) < len(peer.ladder):
+            if not _goes_on(walked, trials, direction):
+                break
+            walked.append(attempt(peer.ladder[rung], _forecast(walked) if direction > 0 else 0))
+            trials.append(walked[-1])
+
+    favourites = (ranked(trials, target_name(KS[-1], recall)) for recall in (0.99, 0.95, 0.9))
+    if best := next(filter(None, favourites), None):
+        trials += [attempt({**best[0]["build"], **change}, 0) for change in peer.variants]
+    return trials
+
+
+def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
+    last = walked[-1]
+    if "error" in last:
+        return direction < 0 and all("error" in trial for trial in trials)
+    for target, best in last["best"].items():
+        if best["cost"] <= RIVAL * ranked(trials, target)[0]["best"][target]["cost"]:
+            return True
+    # Pruning less may bring a missed recall within reach, if it has helped so far.
+    recalls = [min((c["recall"] for c in t["ceilings"]), default=1) for t in walked[-2:]]
+    return (
+        direction > 0 and recalls[-1] < 1 and (len(recalls) < 2 or recalls[1] > recalls[0] + 2e-4)
+    )
+
+
+def _forecast(walked: list[Trial]) -> float:
+    seconds = [float(trial["built"]["seconds"]) for trial in walked[-2:]]
+    return seconds[-1] ** 2 / seconds[0]
+
+
+def ranked(trials: list[Trial], target: str) -> list[Trial]:
+    """Return the trials that reach a target, fastest first."""
+    reaching = [trial for trial in trials if target in trial.get("best", ())]
+    return sorted(reaching, key=lambda trial: trial["best"][target]["cost"])
+
+
+class Survey:
+    """Tunes each build of a peer on a sample of the queries.
+
+    Builds are tried minutes apart, so each one's cost is taken relative to a yardstick that
+    runs between its searches. That is a fixed setting of the paper's algorithm and not our
+    index, so that costs from different runs compare.
+    """
+
+    def __init__(self, data: Dataset, peer: Peer, yardstick: Searcher, limit: float) -> None:
+        self._data, self._peer, self._yardstick, self._limit = data, peer, yardstick, limit
+        self._trials: list[Trial] = []
+
+    def run(self, journal: Journal) -> list[Trial]:
+        """Return a trial of each build, from the journal if it has one."""
+
+        def attempt(build: Params, forecast: float) -> Trial:
+            trial: Trial | None = journal.get(["trial", build])
+            if trial is None or trial.get("limit", math.inf) < self._limit:
+                trial = {"build": build, **self._try(build, forecast)}
+                # A failure other than the time limit may not recur, so the next run tries again.
+                if "error" not in trial or "limit" in trial:
+                    journal.put(["trial", build], trial)
+            self._trials.append(trial)
+            return trial
+
+        return walk_ladder(self._peer, attempt)
+
+    def _try(self, build: Params, forecast: float) -> Trial:
+        if forecast > self._limit:
+            error = f"not tried: it would take about {forecast:.0f} s, over the time limit"
+            return {"error": f"{error} of {self._limit:g} s", "limit": self._limit}
+        progress(f"  trying {build}")
+        try:
+            with Worker(self._peer.command, self._data, build, self._limit) as worker:
+                progress(f"    built in {worker.built['seconds']:.1f} s")
+                return {"built": worker.built, **self._tune(worker)}
+        except WorkerError as error:
+            progress(f"    {error}")
+            limit = {"limit": self._limit} if isinstance(error, TimeLimitError) else {}
+            return {"error": str(error), **limit}
+
+    def _tune(self, worker: Worker) -> Trial:
+        queries = len(self._data.queries)
+        best: dict[str, Any] = {}
+        ceilings = []
+        for k in KS:
+            tuner = Tuner(worker, self._peer.grid(k), k)
+            start = tuner.grid.start
+            for recall in RECALLS:
+                target, goal = target_name(k, recall), Goal(recall, min(SAMPLES[recall], queries))
+                bound = math.inf
+                if leaders := ranked(self._trials, target):
+                    leader = leaders[0]["best"][target]
+                    start = tuple(leader["position"])
+                    bound = HOPELESS * leader["cost"] * self._pace(0).cost
+                found = tuner.climb(start, goal, bound)
+                if not found and not leaders:
+                    ceilings.append(ceiling(tuner, queries))
+                    break
+                if found := [p for p in found[:2] if tuner.measure(p, goal).cost <= bound]:
+                    cost, start = self._heat(tuner, found)
+                    best[target] = {"cost": cost, "position": start}
+        return {"best": best, "ceilings": ceilings}
+
+    def _batch(self, number: int) -> tuple[int, int]:
+        """Return the first query and the count of a third of a heat; more for a smaller set."""
+        queries = len(self._data.queries)
+        count = max(1, min(queries // 3, max(CHUNK, 50_000_000 // len(self._data.base))))
+        return number * count % queries, count
+
+    def _pace(self, number: int) -> Tally:
+        return self._yardstick.search(YARDSTICK, KS[0], *self._batch(number))
+
+    def _heat(self, tuner: Tuner, positions: list[Position]) -> tuple[float, Position]:
+        """Return the fastest of some settings, after its cost in yardsticks."""
+        costs = dict.fromkeys(positions, 0.0)
+        pace = 0.0
+        for number, position in product(range(3), positions):
+            if position == positions[0]:
+                pace += self._pace(number).cost
+            params = tuner.grid.at(*position)
+            costs[position] += tuner.worker.search(params, tuner.k, *self._batch(number)).cost
+        return min((cost / pace, position) for position, cost in costs.items())

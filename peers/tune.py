@@ -1,0 +1,111 @@
+"""Finds the fastest search parameters of one build that reach a recall."""
+
+import math
+from dataclasses import dataclass
+
+from peers.engines import Grid
+from peers.worker import Searcher, Tally
+
+Position = tuple[int, int, int]
+
+CHUNK = 50
+# A setting within this factor of the best may be slower only by noise.
+SLACK = 1.15
+CEILING_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A recall to reach on the first so many queries."""
+
+    recall: float
+    queries: int
+
+
+class Tuner:
+    """Searches a grid for one k, and never repeats a measurement."""
+
+    def __init__(self, worker: Searcher, grid: Grid, k: int) -> None:
+        self.worker, self.grid, self.k = worker, grid, k
+        self._chunks: dict[tuple[Position, int, int], Tally] = {}
+        self._top = len(grid.dials) - 1, len(grid.knobs) - 1, len(grid.modes) - 1
+
+    def measure(self, position: Position, goal: Goal, seconds: float = math.inf) -> Tally:
+        """Search until the goal is met or out of reach, or the seconds are up."""
+        tally = Tally()
+        for first in range(0, goal.queries, CHUNK):
+            key = position, first, min(CHUNK, goal.queries - first)
+            if key not in self._chunks:
+                self._chunks[key] = self.worker.search(self.grid.at(*position), self.k, *key[1:])
+            tally += self._chunks[key]
+            to_come = (goal.queries - tally.queries) * self.k
+            if tally.found + to_come < goal.recall * (tally.wanted + to_come):
+                break
+            if tally.seconds > seconds:
+                break
+        return tally
+
+    def ceiling(self, queries: int) -> Tally:
+        """Measure the most thorough setting, on as many queries as a few seconds allow."""
+        return self.measure(self._top, Goal(0, queries), CEILING_SECONDS)
+
+    def bisect(self, start: Position, goal: Goal, bound: float = math.inf) -> Position | None:
+        """Turn the dial to the lowest that meets the goal, unless that costs more than bound."""
+        dial, knob, mode = start
+        end = len(self.grid.dials)
+        fails, meets, step = -1, end, 1
+        while meets - fails > 1:
+            tally = self.measure((dial, knob, mode), goal)
+            if tally.recall >= goal.recall:
+                meets = dial
+            elif tally.cost > bound and meets == end:
+                return None
+            else:
+                fails = dial
+            if meets == end:
+                dial = min(fails + step, end - 1)
+            elif fails == -1:
+                dial = max(meets - step, 0)
+            else:
+                dial = (fails + meets) // 2
+            step *= 2
+        return None if meets == end else (meets, knob, mode)
+
+    def climb(self, start: Position, goal: Goal, bound: float = math.inf) -> list[Position]:
+        """Return the settings found to meet the goal, cheapest first."""
+        costs: dict[Position, float] = {}
+
+        def visit(position: Position) -> Position | None:
+            """Return the best setting at a knob and a mode, if it rivals the best of all."""
+            rival = SLACK * min(costs.values(), default=math.inf)
+            if not (found := self.bisect(position, goal, min(bound, rival))):
+                return None
+            costs[found] = self.measure(found, goal).cost
+            return found if costs[found] <= rival else None
+
+        def walk(origin: Position) -> None:
+            for direction in 1, -1:
+                dial, knob, mode = origin
+                while 0 <= (knob := knob + direction) < len(self.grid.knobs):
+                    if found := visit((dial, knob, mode)):
+                        dial = found[0]
+                    elif costs or knob < origin[1] - 1:
+                        break
+
+        first = visit(start)
+        if not first and bound == math.inf and self.measure(self._top, goal).recall < goal.recall:
+            return []
+        walk(first or start)
+        for mode in range(len(self.grid.modes)):
+            best = min(costs, key=costs.__getitem__, default=start)
+            if mode != start[2] and ((found := visit((*best[:2], mode))) or not costs):
+                walk(found or (*best[:2], mode))
+        return sorted(costs, key=costs.__getitem__)
+
+    def confirm(self, start: Position, goal: Goal) -> Position | None:
+        """Fit a setting that met the recall on a sample to the goal's queries."""
+        expected = self.measure(start, goal).cost
+        found = self.bisect(start, goal, 1.5 * expected)
+        if found and self.measure(found, goal).cost <= 1.5 * expected:
+            return found
+        return next(iter(self.climb(start, goal)), None)
