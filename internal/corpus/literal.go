@@ -17,6 +17,9 @@ const (
 	JSONB Type = "jsonb"
 )
 
+// MaxSparsevecDimensions is pgvector's limit.
+const MaxSparsevecDimensions = 1_000_000_000
+
 // Literal returns a vector as Postgres reads it, without SQL quotes, for use as
 // a parameter. Only Sparsevec uses the dimensions, which must be the set's.
 func (t Type) Literal(v bigann.Vector, dimensions int) string {

@@ -1,0 +1,240 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/bigann"
+)
+
+const (
+	effortStep = 0.5
+	// bisections refine the step at which the recall reaches a target.
+	bisections = 3
+	// rowsPerCommit is the size of the transactions that replace the rows.
+	rowsPerCommit = 100
+	updatedSuffix = " updated"
+)
+
+// measureIndex measures the index alone.
+func (r *run) measureIndex(ctx context.Context) ([]*setting, error) {
+	fresh, err := r.buildIndex(ctx, false)
+	if err != nil {
+		return nil, err
+	}
+	var steered []*setting
+	for _, target := range targets {
+		steered = append(steered, r.atRecall(fresh, target))
+	}
+	standard := steered[len(steered)-1]
+
+	var updated *setting
+	if r.Update {
+		worn, err := r.buildIndex(ctx, true)
+		if err != nil {
+			return nil, err
+		}
+		updated = r.atRecall(worn, defaultRecall)
+		updated.Setting += updatedSuffix
+		steered = append(steered, updated)
+	}
+	if err := r.steer(ctx, steered...); err != nil {
+		return nil, err
+	}
+
+	exact := r.atRecall(fresh, 1)
+	picked, err := r.pickEfforts(ctx, exact)
+	if err != nil {
+		return nil, err
+	}
+	settings := slices.Concat(picked, steered, []*setting{exact})
+	if err := r.race(ctx, settings...); err != nil {
+		return nil, err
+	}
+	for _, s := range steered[:len(targets)] {
+		s.ratio("qps_to_best_effort", s.QPS, fastest(picked, s.TargetRecall))
+	}
+	if updated != nil {
+		updated.ratio("qps_to_fresh", updated.QPS, standard.QPS)
+		updated.ratio("index_bytes_to_fresh", float64(updated.build.IndexBytes), float64(fresh.IndexBytes))
+		updated.ratio("resident_bytes_to_fresh", float64(updated.build.ResidentBytes), float64(fresh.ResidentBytes))
+	}
+	return settings, nil
+}
+
+// fastest returns the best speed among the settings that reach a recall, or zero.
+func fastest(settings []*setting, recall float64) (qps float64) {
+	for _, s := range settings {
+		if s.Recall >= recall {
+			qps = max(qps, s.QPS)
+		}
+	}
+	return qps
+}
+
+// pickEfforts returns fixed efforts, in steps up to the first that does as well
+// as an exact search, and with them the least that reaches each target.
+func (r *run) pickEfforts(ctx context.Context, exact *setting) ([]*setting, error) {
+	r.say("Picking efforts.")
+	ceiling, err := r.recall(ctx, exact, 0)
+	if err != nil {
+		return nil, err
+	}
+	try := func(effort float64) (s *setting, err error) {
+		s = r.indexSetting(exact.build, line{Setting: fmt.Sprint("effort=", effort), Effort: effort}, index.Query{Effort: effort})
+		s.Recall, err = r.recall(ctx, s, 0)
+		return s, err
+	}
+
+	var steps []*setting
+	for effort := 1.0; effort <= index.MaxEffort; effort += effortStep {
+		s, err := try(effort)
+		if err != nil {
+			return nil, err
+		}
+		if steps = append(steps, s); s.Recall >= ceiling {
+			break
+		}
+	}
+
+	picked := slices.Clone(steps)
+	for _, target := range targets {
+		i := slices.IndexFunc(steps, func(s *setting) bool { return s.Recall >= target })
+		if i < 1 {
+			continue
+		}
+		short, enough := steps[i-1], steps[i]
+		for range bisections {
+			s, err := try((short.Effort + enough.Effort) / 2)
+			switch {
+			case err != nil:
+				return nil, err
+			case s.Recall >= target:
+				enough = s
+			default:
+				short = s
+			}
+		}
+		picked = append(picked, enough)
+	}
+	slices.SortFunc(picked, func(a, b *setting) int { return cmp.Compare(a.Effort, b.Effort) })
+	return slices.CompactFunc(picked, func(a, b *setting) bool { return a.Effort == b.Effort }), nil
+}
+
+func (r *run) atRecall(b *build, recall float64) *setting {
+	return r.indexSetting(b, recallLine(recall), index.Query{Recall: recall})
+}
+
+// indexSetting searches an index as template says.
+func (r *run) indexSetting(b *build, l line, template index.Query) *setting {
+	template.K = r.K
+	vectors := make([]index.Vector, len(r.judge.queries))
+	for i, v := range r.judge.queries {
+		vectors[i] = indexVector(v, nil)
+	}
+	l.Via = "index"
+	return &setting{line: l, build: b, judge: r.judge, search: func(_ context.Context, _, query int) (answer, error) {
+		q := template
+		q.Vector = vectors[query]
+		result, err := b.view.Search(q)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", r.set.Path(bigann.QueriesFile), err)
+		}
+		return hits(result.Hits), nil
+	}}
+}
+
+// indexVector converts a vector, with ids as its buffer.
+func indexVector(v bigann.Vector, ids []uint32) index.Vector {
+	ids = slices.Grow(ids[:0], len(v.Terms))[:len(v.Terms)]
+	for i, term := range v.Terms {
+		ids[i] = uint32(term)
+	}
+	return index.Vector{IDs: ids, Weights: v.Weights}
+}
+
+type hits []index.Hit
+
+func (h hits) rows() ([]int32, error) {
+	return parseRows(h, func(hit index.Hit) []byte { return hit.Key })
+}
+
+// parseRows reads the decimal row number of each item of a result.
+func parseRows[T any](items []T, key func(T) []byte) ([]int32, error) {
+	rows := make([]int32, len(items))
+	for i, item := range items {
+		row, err := strconv.ParseInt(string(key(item)), 10, 32)
+		if err != nil {
+			return nil, fmt.Errorf("a result's key: %w", err)
+		}
+		rows[i] = int32(row)
+	}
+	return rows, nil
+}
+
+// buildIndex loads the set into an index, and may then replace each row once.
+func (r *run) buildIndex(ctx context.Context, replace bool) (*build, error) {
+	x, err := index.New(index.Options{})
+	if err != nil {
+		return nil, err
+	}
+	r.closeAtEnd(x.Close)
+
+	var key []byte
+	var vector index.Vector
+	put := func(row int64, v bigann.Vector) error {
+		key, vector = strconv.AppendInt(key[:0], row, 10), indexVector(v, vector.IDs)
+		if err := x.Put(key, vector); err != nil {
+			return fmt.Errorf("%s: row %d: %w", r.set.Path(bigann.BaseFile), row, err)
+		}
+		return nil
+	}
+	load := func() error {
+		r.say("Building an index of %d rows.", r.set.Rows)
+		if err := r.set.Scan(ctx, put); err != nil {
+			return err
+		}
+		x.Commit()
+		if replace {
+			return r.replaceRows(ctx, put, x.Commit)
+		}
+		return nil
+	}
+	c, err := r.measureBuild(ctx, load, func() (int64, error) {
+		view := x.View()
+		defer view.Release()
+		return view.Bytes(), nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	view := x.View()
+	r.closeAtEnd(view.Release)
+	return &build{c, view}, nil
+}
+
+// replaceRows puts each row again, in random order. The index cannot tell that
+// the vector is the same, and the truth stays valid.
+func (r *run) replaceRows(ctx context.Context, put func(int64, bigann.Vector) error, commit func()) error {
+	r.say("Replacing each row, %d a commit.", rowsPerCommit)
+	start := time.Now()
+	for batch := range slices.Chunk(newDice(0, 0).Perm(int(r.set.Rows)), rowsPerCommit) {
+		for _, row := range batch {
+			v, err := r.base.Row(int64(row))
+			if err == nil {
+				err = put(int64(row), v)
+			}
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				return err
+			}
+		}
+		commit()
+	}
+	r.say("Replaced %.0f rows a second.", float64(r.set.Rows)/time.Since(start).Seconds())
+	return nil
+}

@@ -1,0 +1,153 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// shortestTurn is how long a setting searches in each round, at the least.
+const shortestTurn = 100 * time.Millisecond
+
+// A setting is one way to search, and a line of the results.
+type setting struct {
+	line
+	// build is the index that answers, or nil if Postgres does.
+	build *build
+	judge *judge
+	// search answers one of the judge's queries. Each thread calls it in turn.
+	search func(ctx context.Context, thread, query int) (answer, error)
+	// wrappers set the scene for each use of search, the first outermost.
+	wrappers []wrapper
+	// turn, if set, replaces shortestTurn.
+	turn time.Duration
+}
+
+// A wrapper calls use, with whatever must come before, beside or after it.
+type wrapper func(ctx context.Context, use func() error) error
+
+func (s *setting) wrap(w wrapper) { s.wrappers = append(s.wrappers, w) }
+
+// An answer is a result as it came, to be decoded once the clock has stopped.
+type answer interface {
+	rows() ([]int32, error)
+}
+
+// A sample is what one or more passes over some queries gave.
+type sample struct {
+	elapsed   time.Duration
+	latencies []time.Duration
+	recalls   float64 // the sum
+}
+
+func (s *sample) recall() float64 { return s.recalls / float64(len(s.latencies)) }
+
+// sample searches for the queries from first to end, over and over until that
+// has taken some time.
+func (r *run) sample(ctx context.Context, s *setting, first, end int, atLeast time.Duration) (*sample, error) {
+	result := new(sample)
+	use := func() error {
+		for {
+			if err := r.pass(ctx, s, first, end, result); err != nil || result.elapsed >= atLeast {
+				return err
+			}
+		}
+	}
+	for _, wrap := range slices.Backward(s.wrappers) {
+		inner := use
+		use = func() error { return wrap(ctx, inner) }
+	}
+	return result, use()
+}
+
+// pass times the queries from first to end, judges them, and adds to a sample.
+// It repeats them only if there are fewer than threads.
+func (r *run) pass(ctx context.Context, s *setting, first, end int, to *sample) error {
+	queries := end - first
+	searches := queries * ((r.Threads + queries - 1) / queries)
+	answers, latencies := make([]answer, searches), make([]time.Duration, searches)
+	var taken atomic.Int64
+	var threads errgroup.Group
+	start := time.Now()
+	for thread := range r.Threads {
+		threads.Go(func() (err error) {
+			for i := int(taken.Add(1)) - 1; i < searches && ctx.Err() == nil; i = int(taken.Add(1)) - 1 {
+				query, sent := first+i%queries, time.Since(start)
+				if answers[i], err = s.search(ctx, thread, query); err != nil {
+					return fmt.Errorf("%s: query %d: %w", s.Setting, query, err)
+				}
+				latencies[i] = time.Since(start) - sent
+			}
+			return ctx.Err()
+		})
+	}
+	if err := threads.Wait(); err != nil {
+		return err
+	}
+	to.elapsed += time.Since(start)
+	to.latencies = append(to.latencies, latencies...)
+
+	for i, answer := range answers {
+		rows, err := answer.rows()
+		if err != nil {
+			return err
+		}
+		recall, err := s.judge.recall(first+i%queries, rows)
+		if err != nil {
+			return err
+		}
+		to.recalls += recall
+	}
+	return nil
+}
+
+// recall returns the recall of one pass over the queries from first on.
+func (r *run) recall(ctx context.Context, s *setting, first int) (float64, error) {
+	result, err := r.sample(ctx, s, first, len(s.judge.queries), 0)
+	return result.recall(), err
+}
+
+// race times the settings in rounds, in each of which they all take a turn, so
+// that they meet the same noise. It fills in their lines.
+func (r *run) race(ctx context.Context, settings ...*setting) error {
+	samples := make([][]*sample, len(settings))
+	for round := range r.Rounds {
+		r.say("Round %d of %d, with %d settings.", round+1, r.Rounds, len(settings))
+		for i, s := range settings {
+			result, err := r.sample(ctx, s, 0, len(s.judge.queries), cmp.Or(s.turn, shortestTurn))
+			if err != nil {
+				return err
+			}
+			samples[i] = append(samples[i], result)
+		}
+	}
+	for i, s := range settings {
+		s.summarize(samples[i])
+	}
+	return nil
+}
+
+func (l *line) summarize(rounds []*sample) {
+	var recall float64
+	var qps, p50, p99 []float64
+	for _, round := range rounds {
+		recall += round.recall()
+		qps = append(qps, float64(len(round.latencies))/round.elapsed.Seconds())
+		p50 = append(p50, 1000*quantile(round.latencies, 0.5).Seconds())
+		p99 = append(p99, 1000*quantile(round.latencies, 0.99).Seconds())
+	}
+	l.Recall = recall / float64(len(rounds))
+	l.QPS, l.P50, l.P99 = quantile(qps, 0.5), quantile(p50, 0.5), quantile(p99, 0.5)
+}
+
+// quantile sorts the values, and returns the least that a share q of them do not exceed.
+func quantile[T cmp.Ordered](values []T, q float64) T {
+	slices.Sort(values)
+	return values[int(math.Ceil(q*float64(len(values))))-1]
+}

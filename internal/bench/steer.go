@@ -1,0 +1,53 @@
+package bench
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+const (
+	defaultRecall = 0.99
+	warmUpTime    = 500 * time.Millisecond
+)
+
+// targets are the recalls of interest. The last is the default.
+var targets = []float64{0.9, 0.95, defaultRecall}
+
+// recallLine starts the line of a setting that asks for a recall.
+func recallLine(recall float64) line {
+	if recall == 1 {
+		return line{Setting: "exact", TargetRecall: recall}
+	}
+	return line{Setting: fmt.Sprint("recall=", recall), TargetRecall: recall}
+}
+
+// steer warms the settings up on the first half of the queries, and then takes
+// their recall on the second. It must come before any other search of their
+// indexes, or those queries would not be unseen.
+func (r *run) steer(ctx context.Context, settings ...*setting) error {
+	seen := len(r.judge.queries) / 2
+	r.say("Warming up on %d queries.", seen)
+	for _, s := range settings {
+		if err := r.warmUp(ctx, s, seen); err != nil {
+			return err
+		}
+	}
+	for _, s := range settings {
+		recall, err := r.recall(ctx, s, seen)
+		if err != nil {
+			return err
+		}
+		s.UnseenRecall = &recall
+	}
+	return nil
+}
+
+// warmUp repeats the first queries, for the index to steer by.
+func (r *run) warmUp(ctx context.Context, s *setting, queries int) error {
+	if queries == 0 {
+		return nil
+	}
+	_, err := r.sample(ctx, s, 0, queries, warmUpTime)
+	return err
+}

@@ -1,0 +1,136 @@
+package bench
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+)
+
+// A sqlTable holds the set as one type of column.
+type sqlTable struct {
+	name  string
+	kind  corpus.Type
+	build *build
+	// literals are the queries, in that type.
+	literals [][]byte
+}
+
+// loadTables makes a table for each type, and has the proxy index it.
+func (db *database) loadTables(ctx context.Context) ([]*sqlTable, error) {
+	watcher, err := db.connect(ctx, db.proxied)
+	if err != nil {
+		return nil, err
+	}
+	if err := db.awaitOtherIndexes(ctx, watcher); err != nil {
+		return nil, err
+	}
+	var tables []*sqlTable
+	for _, kind := range db.types {
+		t := &sqlTable{name: "docs_" + string(kind), kind: kind}
+		for _, query := range db.judge.queries {
+			t.literals = append(t.literals, []byte(kind.Literal(query, db.set.Dimensions)))
+		}
+		if err := db.load(ctx, t); err != nil {
+			return nil, err
+		}
+		if err := db.index(ctx, watcher, t); err != nil {
+			return nil, err
+		}
+		tables = append(tables, t)
+	}
+	return tables, nil
+}
+
+// load leaves the table as it would be at rest.
+func (db *database) load(ctx context.Context, t *sqlTable) error {
+	db.say("Loading %d rows as %s.", db.set.Rows, t.kind)
+	if err := corpus.Load(ctx, db.admin, db.set, corpus.Options{Table: t.name, Type: t.kind}); err != nil {
+		return err
+	}
+	_, err := db.admin.Exec(ctx, "VACUUM FREEZE "+t.name)
+	if err == nil && db.PostgresBin != "" {
+		_, err = db.admin.Exec(ctx, "CHECKPOINT")
+	}
+	return err
+}
+
+// index measures the way from create_index to ready.
+func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) error {
+	db.say("Indexing them.")
+	var status indexStatus
+	ready := func() (bool, error) {
+		all, err := readStatus(ctx, watcher)
+		if status = all[t.name]; err == nil && status.state == "failed" {
+			err = fmt.Errorf("the index failed: %s", status.detail)
+		}
+		return status.state == "ready", err
+	}
+	load := func() error {
+		db.indexed = true
+		if err := change(ctx, db.admin, "SELECT sindi.create_index('"+t.name+"', 'embedding')"); err != nil {
+			return fmt.Errorf("create the index: %w", err)
+		}
+		return poll(ctx, ready)
+	}
+	c, err := db.measureBuild(ctx, load, func() (int64, error) {
+		_, err := ready()
+		return status.bytes, err
+	})
+	t.build = &build{cost: c}
+	return err
+}
+
+// awaitOtherIndexes lets the proxy load what the database already has, as any proxy does.
+func (db *database) awaitOtherIndexes(ctx context.Context, watcher *pgx.Conn) error {
+	all, err := readStatus(ctx, watcher)
+	if err != nil || len(all) == 0 {
+		return err
+	}
+	db.say("The proxy also loads the database's own indexes (%d), which count in its memory.", len(all))
+	return poll(ctx, func() (bool, error) {
+		all, err := readStatus(ctx, watcher)
+		for _, status := range all {
+			if status.state == "building" {
+				return false, err
+			}
+		}
+		return true, err
+	})
+}
+
+// poll waits for a condition, and overshoots by about a hundredth.
+func poll(ctx context.Context, done func() (bool, error)) error {
+	for start := time.Now(); ; {
+		if ok, err := done(); ok || err != nil {
+			return err
+		}
+		if err := sleep(ctx, max(10*time.Millisecond, time.Since(start)/100)); err != nil {
+			return err
+		}
+	}
+}
+
+// An indexStatus is a row of SHOW sindi.status.
+type indexStatus struct {
+	state, detail string
+	bytes         int64
+}
+
+// readStatus returns the status by relation.
+func readStatus(ctx context.Context, conn *pgx.Conn) (map[string]indexStatus, error) {
+	rows, _ := conn.Query(ctx, "SHOW sindi.status")
+	found, err := pgx.CollectRows(rows, pgx.RowToMap)
+	if err != nil {
+		return nil, fmt.Errorf("SHOW sindi.status: %w", err)
+	}
+	all := map[string]indexStatus{}
+	for _, row := range found {
+		bytes, _ := row["bytes"].(int64) // NULL under row security
+		all[fmt.Sprint(row["relation"])] = indexStatus{fmt.Sprint(row["state"]), fmt.Sprint(row["detail"]), bytes}
+	}
+	return all, nil
+}
