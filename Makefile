@@ -34,9 +34,8 @@ generate: ## Regenerate the assembly kernels
 fuzz: ## Run each fuzz target (FUZZTIME=30s)
 	$(WITH_POSTGRES) scripts/fuzz $(FUZZTIME)
 
-bench: ## Benchmark searches through the proxy on a BigANN set (DATA=dir)
-	@test -f "$(DATA)/base.csr" || { echo "make bench needs DATA=dir, a directory with base.csr, queries.csr and truth.gt" >&2; exit 1; }
-	$(WITH_POSTGRES) PGSINDI_BENCH_DATA="$$(cd "$(DATA)" && pwd)" go test -run '^$$' -bench . -timeout 60m ./test
+bench: ## Benchmark searches through SQL, on a throwaway Postgres (optional: DATA=dir FLAGS=...)
+	$(WITH_POSTGRES) go run ./cmd/pgsindi bench -k 10 --postgres-bin "$$PGSINDI_TEST_PG_BIN" $(if $(DATA),--data "$(DATA)") $(FLAGS)
 
 peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see peers/README.md)
 	@test -n "$(DATA)" || { echo 'make peers needs DATA="dir ...", directories with base.csr and queries.csr' >&2; exit 1; }
