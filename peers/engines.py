@@ -59,12 +59,12 @@ def candidates(name: str, k: int) -> list[Params]:
 def paper(_: Dataset, programs: Path) -> Peer:
     """The paper's algorithm."""
     shares = 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9
-    betas = axis("beta", *shares, 0.95, 1)
+    betas = axis("beta", *shares[:-2], 0.75, 0.8, 0.85, 0.9, 0.95, 1)
     return Peer(
         [str(programs / "paper_sindi")],
         axis("alpha", *shares, 1),
         start=len(shares),
-        grid=lambda k: Grid(candidates("gamma", k), betas, start=(6, 7, 0)),
+        grid=lambda k: Grid(candidates("gamma", k), betas, start=(6, 8, 0)),
     )
 
 
@@ -83,9 +83,9 @@ def vsag(data: Dataset, _: Path) -> Peer:
 
 
 def seismic(data: Dataset, _: Path) -> Peer:
-    """Seismic. It starts from its authors' guidelines for MS MARCO, scaled to the rows."""
+    """Seismic. The first rung and the variant are its authors' for MS MARCO, scaled by rows."""
     postings = max(8, round(3000 * len(data.base) / 8_841_823))
-    guideline: Params = {"centroid_fraction": 0.2, "summary_energy": 0.5, "max_fraction": 6}
+    shape: Params = {"centroid_fraction": 0.1, "summary_energy": 0.4, "max_fraction": 6}
     factors = (
         1.5,
         1.3,
@@ -110,10 +110,10 @@ def seismic(data: Dataset, _: Path) -> Peer:
     grid = Grid(axis("heap_factor", *factors), cuts, axis("sorted", True, False), start=(9, 7, 0))
     return Peer(
         library("seismic", data),
-        [{"n_postings": round(postings * 2.0**rung), **guideline} for rung in range(-3, 10)],
+        [{"n_postings": round(postings * 2.0**rung), **shape} for rung in range(-3, 10)],
         start=3,
         grid=lambda _: grid,
-        variants=[{"centroid_fraction": 0.1, "summary_energy": 0.4}],  # the library's defaults
+        variants=[{"centroid_fraction": 0.2, "summary_energy": 0.5}],
     )
 
 

@@ -25,7 +25,7 @@ class Entrant:
 def race(entrants: dict[str, Entrant], k: int, queries: int) -> dict[str, Any]:
     """Return each entrant's queries a second in each round, and the cores that it kept busy.
 
-    A turn is all the queries, or the next equal part of them if they take too long.
+    A turn is all the queries: repeated if they are quick, or the next equal part if slow.
     """
     turns: dict[str, list[Tally]] = {name: [] for name in entrants}
     for number in range(-1, ROUNDS):  # the first round only warms up
@@ -33,6 +33,8 @@ def race(entrants: dict[str, Entrant], k: int, queries: int) -> dict[str, Any]:
             parts = math.ceil(queries / max(entrant.qps * TURN_SECONDS, MIN_TURN_QUERIES))
             first, end = (queries * (number % parts + edge) // parts for edge in (0, 1))
             tally = entrant.worker.search(entrant.params, k, first, end - first)
+            while number >= 0 and tally.seconds < TURN_SECONDS / 4:
+                tally += entrant.worker.search(entrant.params, k, first, end - first)
             if number >= 0:
                 turns[name].append(tally)
     return {name: _summary(entrants[name].params, tallies) for name, tallies in turns.items()}

@@ -79,6 +79,10 @@ def _qps(run: Result) -> str:
     return f"{qps:,.0f}" if qps >= 100 else f"{qps:.1f}"
 
 
+def _measures(run: Result) -> list[object]:
+    return [f"{run['recall']:.4f}", f"{run['cores']:.2f}", _qps(run)]
+
+
 def _ratio(left: Result, right: Result, *, spread: bool = False) -> str:
     middle, low, high = ratios(left, right)
     return f"{middle:.2f}×" + (f" ({low:.2f} to {high:.2f})" if spread else "")
@@ -118,9 +122,9 @@ def _summary(outcome: Outcome) -> str:
     for k, recall in product(KS, RECALLS):
         target = target_name(k, recall)
         own = outcome.parts["ours"]["races"][target]
-        exact = "exact" if recall == RECALLS[-1] else f"recall {own['default']['recall']:.4f}"
-        row = [k, recall, f"{outcome.speed(target):,.0f}"]
-        row.append(f"{_ratio(own['default'], own['ours'])} ({exact})")
+        kind = "exact; recall" if recall == RECALLS[-1] else "recall"
+        row = [k, recall, f"{outcome.speed(target):,.0f} (recall {own['ours']['recall']:.4f})"]
+        row.append(f"{_ratio(own['default'], own['ours'])} ({kind} {own['default']['recall']:.4f})")
         for result in outcome.peers.values():
             if runs := result.get("races", {}).get(target):
                 note = f" (exact: {_ratio(runs['exact'], runs['peer'])})" if "exact" in runs else ""
@@ -133,21 +137,20 @@ def _summary(outcome: Outcome) -> str:
 
 
 def _details(outcome: Outcome) -> str:
-    def cells(run: Result) -> list[object]:
-        return [f"{run['recall']:.4f}", f"{run['cores']:.2f}", _qps(run)]
-
     rows: list[list[object]] = []
     ours = outcome.parts["ours"]
     for k, recall in product(KS, RECALLS):
         target = target_name(k, recall)
         for run in ours["races"][target].values():
             cost = _cost(ours["built"])
-            rows.append([k, recall, "pgsindi", *cells(run), "", "", *cost, _params(run["search"])])
+            rows.append(
+                [k, recall, "pgsindi", *_measures(run), "", "", *cost, _params(run["search"])]
+            )
         for part, result in outcome.peers.items():
             if runs := result.get("races", {}).get(target):
                 paired = _qps(runs["ours"]), _ratio(runs["ours"], runs["peer"], spread=True)
                 params = _params(runs["build"] | runs["peer"]["search"])
-                row = *cells(runs["peer"]), *paired, *_cost(runs["built"]), params
+                row = *_measures(runs["peer"]), *paired, *_cost(runs["built"]), params
                 rows.append([k, recall, NAMES[part], *row])
     header = ["k", "Target", "Engine", "Recall", "Cores busy", "Speed", "pgsindi beside it"]
     return _table([*header, "Ratio (range)", "Build, s", "Memory, MB", "Parameters"], rows)
@@ -180,13 +183,13 @@ def _kernels(outcome: Outcome) -> Iterator[str]:
         return
     best = outcome.parts["ours"]["built"]["version"]
     rows: list[list[object]] = [
-        [k, best if name == "ours" else name, f"{run['recall']:.4f}", _qps(run)]
+        [k, best if name == "ours" else name, *_measures(run)]
         + [_ratio(run, runs["ours"], spread=True)] * (name != "ours")
         for k, runs in result["races"].items()
         for name, run in runs.items()
     ]
     rows += [["", kernel, error] for kernel, error in result["errors"].items()]
-    yield _table(["k", "pgsindi with", "Recall", "Speed", "Ratio to the first (range)"], rows)
+    yield _table(["k", "pgsindi with", "Recall", "Cores busy", "Speed", "Ratio (range)"], rows)
 
 
 def _sql(outcome: Outcome) -> Iterator[str]:

@@ -60,11 +60,11 @@ def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
     for target, best in last["best"].items():
         if best["cost"] <= RIVAL * ranked(trials, target)[0]["best"][target]["cost"]:
             return True
+    if direction < 0:
+        return False
     # Pruning less may bring a missed recall within reach, if it has helped so far.
     recalls = [min((c["recall"] for c in t["ceilings"]), default=1) for t in walked[-2:]]
-    return (
-        direction > 0 and recalls[-1] < 1 and (len(recalls) < 2 or recalls[1] > recalls[0] + 2e-4)
-    )
+    return recalls[-1] < 1 and (len(recalls) < 2 or recalls[1] > recalls[0] + 2e-4)
 
 
 def _forecast(walked: list[Trial]) -> float:
