@@ -1,107 +1,198 @@
 package test
 
 import (
+	"bytes"
+	"encoding/json"
+	"fmt"
 	"os"
-	"slices"
-	"strconv"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
-	"time"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/bigann"
-	"github.com/pgsindi/pgsindi/internal/corpus"
-	"github.com/pgsindi/pgsindi/internal/pgtest"
 )
 
-const (
-	benchK      = 10
-	benchSearch = "SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 10"
-	// benchFiltered passes 1% of the rows.
-	benchFiltered = "SELECT id FROM docs WHERE tenant_id = 7 ORDER BY sparse_ip(embedding, $1) LIMIT 10"
-	// The proxy and Postgres alone take turns, so that both meet the machine's noise.
-	benchRounds = 5
-)
-
-// BenchmarkSearch measures searches through the proxy, at its defaults, against
-// Postgres alone. It needs a BigANN set in PGSINDI_BENCH_DATA.
-func BenchmarkSearch(b *testing.B) {
-	set, err := bigann.Open(os.Getenv("PGSINDI_BENCH_DATA"))
-	if err != nil || set.Truth == nil {
-		b.Fatalf("PGSINDI_BENCH_DATA must name a directory with base.csr, queries.csr and truth.gt: %v", err)
-	}
-	for _, kind := range []corpus.Type{corpus.Sparsevec, corpus.JSONB} {
-		b.Run(string(kind), func(b *testing.B) { benchmarkSearch(b, set, kind) })
-	}
+// A benchLine is a line of pgsindi bench --json.
+type benchLine struct {
+	Engine, Via, Type, Setting string
+	Recall, QPS                float64
+	Ratios                     map[string]float64
+	WritesPerSecond            float64 `json:"writes_per_second"`
 }
 
-func benchmarkSearch(b *testing.B, set *bigann.Set, kind corpus.Type) {
-	pg := ownServer(b, pgtest.Options{Durable: true, Settings: map[string]string{"shared_buffers": "2GB", "max_wal_size": "4GB"}})
-	s := emptySite(b, pg).install()
-	if err := corpus.Load(ctx, s.direct.conn, set, corpus.Options{Table: "docs", Type: kind}); err != nil {
-		b.Fatal(err)
+// bench runs one round, and returns the lines by route and setting, and the progress.
+func bench(t *testing.T, args ...string) (lines map[string]benchLine, progress string) {
+	t.Helper()
+	var stderr bytes.Buffer
+	cmd := exec.Command(binary, append([]string{"bench", "--json", "--rounds", "1"}, args...)...)
+	cmd.Stderr = &stderr
+	stdout, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("bench: %v\n%s", err, &stderr)
 	}
-	s.direct.exec("VACUUM FREEZE docs")
-	s.admin.exec("CHECKPOINT")
-	s.direct.exec("SELECT sindi.create_index('docs', 'embedding')")
-	started := time.Now()
-	c := s.serve().searcher()
-	b.ReportMetric(time.Since(started).Seconds(), "build-s")
-	b.ReportMetric(float64(*c.status()[0].Bytes)/1e6, "index-MB")
-	b.Logf("Postgres %s\n%s", c.value("SHOW server_version"), s.proxy.output.String())
-	c.exec("RESET sindi.recall; SET sindi.fallback = error")
-
-	var queries []string
-	for _, query := range set.Queries[:min(len(set.Queries), 1000)] {
-		queries = append(queries, kind.Literal(query, set.Dimensions))
-	}
-	found, mostRead := 0, 0
-	for i, query := range queries {
-		found += correct(c.rows(benchSearch, query), set.Truth[i])
-		mostRead = max(mostRead, c.reads("docs", benchSearch, query))
-	}
-	b.ReportMetric(float64(found)/float64(benchK*len(queries)), "recall")
-	b.ReportMetric(float64(mostRead), "most-rows-read")
-
-	for prefix, sql := range map[string]string{"": benchSearch, "filtered-": benchFiltered} {
-		var proxied, alone []float64
-		for round := range benchRounds {
-			for i := round; i < len(queries); i += benchRounds {
-				proxied = append(proxied, c.milliseconds(sql, queries[i]))
-			}
-			alone = append(alone, c.oracle.milliseconds(sql, queries[round%len(queries)]))
+	lines = map[string]benchLine{}
+	for text := range bytes.Lines(stdout) {
+		var l benchLine
+		if err := json.Unmarshal(text, &l); err != nil || l.QPS <= 0 {
+			t.Fatalf("line %s: %v", text, err)
 		}
-		b.ReportMetric(quantile(proxied, 0.5), prefix+"p50-ms")
-		b.ReportMetric(quantile(proxied, 0.99), prefix+"p99-ms")
-		b.ReportMetric(quantile(alone, 0.5), prefix+"postgres-ms")
-		b.ReportMetric(quantile(alone, 0.5)/quantile(proxied, 0.5), prefix+"speedup")
+		wantMention(t, string(text), strings.Fields(`"recall": "kernel": "k": "threads": "p50_ms": "p99_ms": "build_seconds":
+			"index_bytes": "resident_bytes": "peak_bytes": "rows": "cpu":`)...)
+		lines[fmt.Sprintf("%s %s%s: %s", l.Engine, l.Via, strings.TrimRight(" "+l.Type, " "), l.Setting)] = l
 	}
-
-	vector := func(weight float32) string {
-		return kind.Literal(bigann.Vector{Terms: []int32{7}, Weights: []float32{weight}}, set.Dimensions)
-	}
-	b.ReportMetric(float64(staleReads(c, s.direct, vector, 1000)), "stale-of-1000")
-	b.ReportMetric(0, "ns/op")
+	return lines, stderr.String()
 }
 
-// correct counts the ids that are among the true best, or tie with the last of those.
-func correct(ids []string, truth bigann.Neighbors) (n int) {
-	for _, text := range ids {
-		id, _ := strconv.Atoi(text)
-		if rank := slices.Index(truth.IDs, int32(id)); rank >= 0 && (rank < benchK || truth.Scores[rank] == truth.Scores[benchK-1]) {
-			n++
+// wantExact checks that the lines are there, with a recall of 1 and the named ratios.
+func wantExact(t *testing.T, lines map[string]benchLine, ratios map[string]string) {
+	t.Helper()
+	for name, ratio := range ratios {
+		if l := lines[name]; l.Recall != 1 || ratio != "" && l.Ratios[ratio] <= 0 {
+			t.Errorf("%s: got %+v, want a recall of 1 and the ratio %q, among %v", name, l, ratio, lines)
 		}
 	}
-	return n
 }
 
-func (s *session) milliseconds(sql, query string) float64 {
-	start := time.Now()
-	s.rows(sql, pgx.QueryExecModeCacheStatement, query)
-	return time.Since(start).Seconds() * 1000
+// awkwardSet has empty rows, an empty query, negative scores and many ties.
+func awkwardSet(t *testing.T) (dir string) {
+	dir = t.TempDir()
+	rows := make([]bigann.Vector, 300)
+	for i := range rows {
+		if i%10 > 0 {
+			rows[i] = bigann.Vector{Terms: []int32{int32(i % 3), 3}, Weights: []float32{float32(i%7 - 3), 1}}
+		}
+	}
+	writeFile(t, dir, bigann.BaseFile, bigann.EncodeCSR(5, rows))
+	writeFile(t, dir, bigann.QueriesFile, bigann.EncodeCSR(5, []bigann.Vector{
+		{}, rows[1], {Terms: []int32{3}, Weights: []float32{-1}}, {Terms: []int32{4}, Weights: []float32{1}},
+	}))
+	return dir
 }
 
-func quantile(values []float64, q float64) float64 {
-	slices.Sort(values)
-	return values[int(q*float64(len(values)))]
+func writeFile(t *testing.T, dir, name string, content []byte) {
+	t.Helper()
+	if err := os.WriteFile(filepath.Join(dir, name), content, 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func readFile(t *testing.T, dir, name string) []byte {
+	t.Helper()
+	content, err := os.ReadFile(filepath.Join(dir, name))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return content
+}
+
+func wantBenchError(t *testing.T, want string, args ...string) {
+	t.Helper()
+	output, err := pgsindi([]string{"GORACE=atexit_sleep_ms=0"}, append([]string{"bench"}, args...)...)
+	wantMention(t, fmt.Sprint(output, err), want, "exit status 1")
+}
+
+func TestBenchOfTheIndex(t *testing.T) {
+	t.Parallel()
+	dir := awkwardSet(t)
+	lines, _ := bench(t, "--data", dir, "--threads", "5", "--update")
+	wantExact(t, lines, map[string]string{
+		"pgsindi index: effort=1":            "",
+		"pgsindi index: recall=0.99":         "qps_to_best_effort",
+		"pgsindi index: recall=0.99 updated": "qps_to_fresh",
+		"pgsindi index: exact":               "",
+	})
+
+	// Now k exceeds both the saved truth's depth and the rows.
+	saved := readFile(t, dir, bigann.TruthFile)
+	output, err := pgsindi(nil, "bench", "--data", dir, "--rounds", "1", "-k", "1000")
+	wantMention(t, fmt.Sprint(strings.Join(strings.Fields(output), " "), err), "for this run only", "pgsindi index exact 1.0000", "<nil>")
+	wantEqual(t, "truth.gt is unchanged", bytes.Equal(readFile(t, dir, bigann.TruthFile), saved), true)
+}
+
+func TestBenchWhereTruthCannotBeSaved(t *testing.T) {
+	t.Parallel()
+	dir := awkwardSet(t)
+	if err := os.Symlink("elsewhere", filepath.Join(dir, bigann.TruthFile)); err != nil {
+		t.Fatal(err)
+	}
+	_, progress := bench(t, "--data", dir, "--queries", "1")
+	wantMention(t, progress, "serves this run only")
+}
+
+func TestBenchRefusesBadInput(t *testing.T) {
+	t.Parallel()
+	for flags, want := range map[string]string{
+		"-k 0": "--k is 0", "--threads -1": "--threads is -1", "--synthetic dense": "lexical, topical, uniform",
+		"--data . --rows 5": "--synthetic", "--prepare": "--data", "--type jsonb": "--upstream", "--type text": "sparsevec or jsonb",
+	} {
+		wantBenchError(t, want, strings.Fields(flags)...)
+	}
+
+	dir, other := t.TempDir(), t.TempDir()
+	generate := []string{"--prepare", "--synthetic", "uniform", "--rows", "200", "--queries", "5", "--data"}
+	bench(t, append(generate, dir)...)
+	bench(t, append(generate, dir)...)
+	bench(t, append(generate, other, "--seed", "2")...)
+	wantBenchError(t, "exists with other content", append(generate, dir, "--seed", "2")...)
+
+	writeFile(t, dir, bigann.TruthFile, readFile(t, other, bigann.TruthFile))
+	wantBenchError(t, filepath.Join(dir, bigann.TruthFile), "--data", dir)
+	for _, content := range [][]byte{readFile(t, dir, bigann.BaseFile)[:9999], bigann.EncodeCSR(1, nil)} {
+		dir := awkwardSet(t)
+		writeFile(t, dir, bigann.BaseFile, content)
+		wantBenchError(t, filepath.Join(dir, bigann.BaseFile), "--data", dir)
+	}
+}
+
+// objects lists what a benchmark might leave in a database, or take from it.
+const objects = `SELECT nspname::text FROM pg_namespace UNION ALL SELECT oid::regclass::text FROM pg_class
+	UNION ALL SELECT oid::regprocedure::text FROM pg_proc WHERE oid > 16383 UNION ALL SELECT pubname FROM pg_publication
+	UNION ALL SELECT prrelid::text FROM pg_publication_rel ORDER BY 1`
+
+func TestBenchThroughSQL(t *testing.T) {
+	s := newSite(t).docs("jsonb", 100)
+	before := s.admin.value(objects)
+	lines, _ := bench(t, "--data", awkwardSet(t), "-k", "10", "--threads", "2", "--upstream", s.pg.URL("postgres", s.database))
+	wantExact(t, lines, map[string]string{
+		"pgsindi sql sparsevec: recall=0.9":                "",
+		"pgsindi sql sparsevec: recall=0.99":               "p50_to_budget",
+		"pgsindi sql sparsevec: exact":                     "",
+		"pgsindi sql sparsevec: recall=0.99 inline":        "p50_to_prepared",
+		"pgsindi sql sparsevec: recall=0.99 filtered":      "qps_to_scan",
+		"pgsindi sql sparsevec: recall=0.99 beside writes": "p99_to_idle",
+		"pgsindi sql jsonb: recall=0.99":                   "p50_to_sparsevec",
+		"pgsindi index: recall=0.99":                       "",
+		"postgres sql sparsevec: fetch by key":             "",
+		"postgres sql sparsevec: scan":                     "",
+	})
+	wantEqual(t, "there were writes", lines["pgsindi sql sparsevec: recall=0.99 beside writes"].WritesPerSecond > 0, true)
+	wantEqual(t, "the database is as it was", s.admin.value(objects) == before, true)
+	wantEqual(t, "indexes", s.admin.value("SELECT relation FROM sindi.indexes"), "docs")
+}
+
+func TestBenchLeavesABareDatabaseBare(t *testing.T) {
+	t.Parallel()
+	s, data := emptySite(t, cluster), awkwardSet(t)
+	s.admin.exec("DROP EXTENSION vector")
+	before := s.admin.value(objects)
+	as := func(role string, flags ...string) []string {
+		return append([]string{"--data", data, "--upstream", s.pg.URL(role, s.database)}, flags...)
+	}
+
+	wantBenchError(t, "REPLICATION", as(s.owner)...)
+	s.admin.exec("ALTER ROLE " + s.owner + " REPLICATION")
+	wantBenchError(t, "CREATE EXTENSION vector", as(s.owner, "--type", "sparsevec")...)
+	s.admin.exec("CREATE PUBLICATION everything FOR ALL TABLES")
+	wantBenchError(t, "its subscribers", as(s.owner)...)
+	s.admin.exec("DROP PUBLICATION everything")
+	wantEqual(t, "the database is as it was, after errors", s.admin.value(objects) == before, true)
+
+	p := start(t, nil, append([]string{"bench"}, as(s.owner, "--rounds", "1000")...)...)
+	p.await("Round 2 ")
+	wantBenchError(t, "another pgsindi bench", as(s.owner)...)
+	wantEqual(t, "exit code", p.stop(syscall.SIGINT), 1)
+	wantMention(t, p.output.String(), "for this run only", "jsonb only", "interrupted")
+	wantEqual(t, "the database is as it was, after Ctrl-C", s.admin.value(objects) == before, true)
 }

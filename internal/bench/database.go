@@ -117,6 +117,8 @@ func (db *database) inspect(ctx context.Context) error {
 		coalesce((SELECT min(pubname::text) FROM pg_publication WHERE puballtables), ''),
 		to_regnamespace('sindi') IS NULL AND NOT EXISTS (SELECT FROM pg_publication WHERE pubname = $2)`,
 		int64(benchLock), schema.Publication).Scan(&alone, &walLevel, &publication, &db.installed)
+	// The end of the session frees the lock too, but maybe not before the next run asks.
+	db.closeAtEnd(func() { _ = change(ctx, db.admin, "SELECT pg_advisory_unlock_all()") })
 	switch {
 	case err != nil:
 		return err

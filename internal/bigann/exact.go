@@ -95,12 +95,11 @@ func (s *Set) rank(ctx context.Context, queries []Vector, k int, filter func(int
 		}
 		for query, score := range scores {
 			if score > floors[query] {
-				best := append(rankings[query], neighbor{int32(row), score})
-				if len(best)/2 == k {
-					best = best.cut(k)
-					floors[query] = best[k-1].score
+				rankings[query] = append(rankings[query], neighbor{int32(row), score})
+				if len(rankings[query])/2 == k {
+					rankings[query] = rankings[query].cut(k)
+					floors[query] = rankings[query][k-1].score
 				}
-				rankings[query] = best
 			}
 		}
 		return nil
