@@ -11,15 +11,16 @@ from typing import Any
 from peers.dataset import Dataset
 from peers.engines import EF_SEARCH, EFFORTS, KS, PEERS, RECALLS, Peer, paper, seismic_file
 from peers.journal import Journal, progress
-from peers.race import Entrant, race
-from peers.survey import Survey, Trial, ceiling, ranked, target_name
-from peers.tune import Goal, Tuner
+from peers.race import Entrant, race, ratios
+from peers.survey import Survey, Trial, ceiling, ranked, rivals, target_name
+from peers.tune import SLACK, Goal, Tuner
 from peers.worker import Params, Tally, Worker, WorkerError
 
 Result = dict[str, Any]
 
 EXACT: Params = {"recall": 1}
-KERNELS_RECALL = 0.99
+# Kernels are compared at this recall, and a close second build of a peer is raced too.
+MAIN_RECALL = 0.99
 SQL_ROWS, SQL_QUERIES, SQL_K = 100_000, 250, 10
 
 
@@ -125,7 +126,7 @@ class Comparison(ExitStack):
                 except WorkerError as error:
                     errors[kernel] = str(error)
             for k in KS:
-                picked = self._entrant(target_name(k, KERNELS_RECALL), "ours").params
+                picked = self._entrant(target_name(k, MAIN_RECALL), "ours").params
                 entrants = {"ours": (self.ours, picked)}
                 entrants |= {kernel: (worker, picked) for kernel, worker in workers.items()}
                 entrants["two threads"] = self.ours, {**picked, "threads": 2}
@@ -137,24 +138,28 @@ class Comparison(ExitStack):
         with Worker(command, self.data, {"alpha": 1}) as yardstick:
             trials = Survey(self.data, peer, yardstick, self.settings.limit).run(journal)
 
-        # A target goes to its next best build if the best misses the recall on all the queries.
         queues = {target: ranked(trials, target_name(*target)) for target in product(KS, RECALLS)}
         ceilings = [found for trial in trials for found in trial.get("ceilings", ())]
         races: Result = {}
+        finalists = []
         while queues := {target: queue for target, queue in queues.items() if queue}:
             trial = next(iter(queues.values()))[0]
+            finalists.append(trial["build"])
             with Worker(peer.command, self.data, trial["build"]) as worker:
                 tuners = {k: Tuner(worker, peer.grid(k), k) for k in KS}
                 for k, recall in [target for target in queues if queues[target][0] is trial]:
-                    outcome = self._final(journal, trial, worker, tuners[k], recall)
-                    if "ceiling" in outcome:
+                    name, queue = target_name(k, recall), queues[k, recall]
+                    outcome = self._final(journal, queue.pop(0), worker, tuners[k], recall)
+                    if "ceiling" in outcome:  # missed on all the queries: on to the next build
                         ceilings.append(outcome["ceiling"])
-                        queues[k, recall].pop(0)
+                    elif name in races:
+                        races[name] = min(races[name], outcome, key=_our_lead)
+                        queue.clear()
                     else:
-                        races[target_name(k, recall)] = outcome
-                        del queues[k, recall]
+                        races[name] = outcome
+                        close = (t for t in queue[:1] if rivals(t, trials, name, SLACK))
+                        queue[:] = close if recall == MAIN_RECALL else []
 
-        finalists = [outcome["build"] for outcome in races.values()]
         for trial in trials:
             if trial["build"] not in finalists:
                 seismic_file(self.data.cache, trial["build"]).unlink(missing_ok=True)
@@ -221,3 +226,7 @@ def _race_known(k: int, queries: int, known: dict[str, tuple[Worker, Params, Tal
     """Race settings that have been measured, and keep the recalls of those measurements."""
     runs = race({name: Entrant(w, p, t.qps) for name, (w, p, t) in known.items()}, k, queries)
     return {name: {**run, "recall": known[name][2].recall} for name, run in runs.items()}
+
+
+def _our_lead(runs: Result) -> float:
+    return ratios(runs["ours"], runs["peer"])[0]

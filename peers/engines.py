@@ -70,7 +70,7 @@ def paper(_: Dataset, programs: Path) -> Peer:
 
 def vsag(data: Dataset, _: Path) -> Peer:
     """VSAG's SINDI. Its authors suggest pruning 0.4 of a row, or nothing and no reordering."""
-    ratios = 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.25, 0.1, 0
+    ratios = 0.9, 0.8, 0.7, 0.55, 0.4, 0.25, 0.1, 0
     cuts = axis("query_prune_ratio", 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0)
     modes = axis("use_term_lists_heap_insert", False, True)
     return Peer(

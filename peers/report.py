@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
-from peers.compare import KERNELS_RECALL, SQL_K, Result
+from peers.compare import MAIN_RECALL, SQL_K, Result
 from peers.dataset import Dataset
 from peers.engines import KS, RECALLS
 from peers.race import ROUNDS, ratios
@@ -177,7 +177,7 @@ def _builds(outcome: Outcome) -> Iterator[str]:
 def _kernels(outcome: Outcome) -> Iterator[str]:
     if not (result := outcome.parts.get("kernels")):
         return
-    yield f"### Kernels and threads, at recall {KERNELS_RECALL}"
+    yield f"### Kernels and threads, at recall {MAIN_RECALL}"
     if "error" in result:
         yield f"The worker {result['error']}"
         return

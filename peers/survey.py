@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from itertools import product
+from statistics import median
 from typing import Any
 
 from peers.dataset import Dataset
@@ -13,12 +13,14 @@ from peers.worker import Params, Searcher, Tally, TimeLimitError, Worker, Worker
 
 Trial = dict[str, Any]
 
-# How many queries tell whether a setting reaches each recall.
-SAMPLES = {0.9: 100, 0.95: 100, 0.99: 200, 0.9995: 500}
+# How many queries tell whether a setting reaches each of RECALLS, by k.
+SAMPLES = {10: (100, 100, 200, 400), 50: (50, 50, 100, 200)}
 # A build is worth going on from if it comes within this factor of the best at some target.
 RIVAL = 1.05
 # A setting is abandoned if it misses its recall at this many times the cost of the best build.
-HOPELESS = 1.4
+HOPELESS = 1.25
+# A target is not tried on the rungs beyond one that costs this many times the best.
+FALLEN_BEHIND = 1.2
 YARDSTICK: Params = {"beta": 0.5, "gamma": 100}
 
 
@@ -33,23 +35,23 @@ def ceiling(tuner: Tuner, queries: int) -> dict[str, float]:
     return {"k": tuner.k, "recall": tally.recall, "qps": tally.qps, "queries": tally.queries}
 
 
-def walk_ladder(peer: Peer, attempt: Callable[[Params, float], Trial]) -> list[Trial]:
+def walk_ladder(peer: Peer, attempt: Callable[[Params, list[Trial]], Trial]) -> list[Trial]:
     """Try builds outward from the first until they stop gaining, and then the variants.
 
-    attempt gets a build's parameters and a forecast of its seconds.
+    attempt gets a build's parameters, and the trials of the rungs that led to it.
     """
-    trials = [attempt(peer.ladder[peer.start], 0)]
+    trials = [attempt(peer.ladder[peer.start], [])]
     for direction in 1, -1:
         rung, walked = peer.start, trials[:1]
         while 0 <= (rung := rung + direction) < len(peer.ladder):
             if not _goes_on(walked, trials, direction):
                 break
-            walked.append(attempt(peer.ladder[rung], _forecast(walked) if direction > 0 else 0))
+            walked.append(attempt(peer.ladder[rung], walked))
             trials.append(walked[-1])
 
     favourites = (ranked(trials, target_name(KS[-1], recall)) for recall in (0.99, 0.95, 0.9))
     if best := next(filter(None, favourites), None):
-        trials += [attempt({**best[0]["build"], **change}, 0) for change in peer.variants]
+        trials += [attempt({**best[0]["build"], **change}, []) for change in peer.variants]
     return trials
 
 
@@ -57,9 +59,8 @@ def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
     last = walked[-1]
     if "error" in last:
         return direction < 0 and all("error" in trial for trial in trials)
-    for target, best in last["best"].items():
-        if best["cost"] <= RIVAL * ranked(trials, target)[0]["best"][target]["cost"]:
-            return True
+    if any(rivals(last, trials, target, RIVAL) for target in last["best"]):
+        return True
     if direction < 0:
         return False
     # Pruning less may bring a missed recall within reach, if it has helped so far.
@@ -68,14 +69,22 @@ def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
 
 
 def _forecast(walked: list[Trial]) -> float:
-    seconds = [float(trial["built"]["seconds"]) for trial in walked[-2:]]
-    return seconds[-1] ** 2 / seconds[0]
+    """Return the seconds of the next build, if they change as they last did."""
+    seconds = [float(trial["built"]["seconds"]) for trial in walked[-2:] if "built" in trial]
+    return seconds[1] ** 2 / seconds[0] if len(seconds) == 2 else 0
 
 
 def ranked(trials: list[Trial], target: str) -> list[Trial]:
     """Return the trials that reach a target, fastest first."""
     reaching = [trial for trial in trials if target in trial.get("best", ())]
     return sorted(reaching, key=lambda trial: trial["best"][target]["cost"])
+
+
+def rivals(trial: Trial, trials: list[Trial], target: str, factor: float) -> bool:
+    """Report whether one of the trials reaches a target within a factor of the least cost."""
+    return target in trial.get("best", ()) and bool(
+        trial["best"][target]["cost"] <= factor * ranked(trials, target)[0]["best"][target]["cost"]
+    )
 
 
 class Survey:
@@ -93,10 +102,10 @@ class Survey:
     def run(self, journal: Journal) -> list[Trial]:
         """Return a trial of each build, from the journal if it has one."""
 
-        def attempt(build: Params, forecast: float) -> Trial:
+        def attempt(build: Params, walked: list[Trial]) -> Trial:
             trial: Trial | None = journal.get(["trial", build])
             if trial is None or trial.get("limit", math.inf) < self._limit:
-                trial = {"build": build, **self._try(build, forecast)}
+                trial = {"build": build, **self._try(build, walked)}
                 # A failure other than the time limit may not recur, so the next run tries again.
                 if "error" not in trial or "limit" in trial:
                     journal.put(["trial", build], trial)
@@ -105,40 +114,45 @@ class Survey:
 
         return walk_ladder(self._peer, attempt)
 
-    def _try(self, build: Params, forecast: float) -> Trial:
-        if forecast > self._limit:
+    def _try(self, build: Params, walked: list[Trial]) -> Trial:
+        if (forecast := _forecast(walked)) > self._limit:
             error = f"not tried: it would take about {forecast:.0f} s, over the time limit"
             return {"error": f"{error} of {self._limit:g} s", "limit": self._limit}
         progress(f"  trying {build}")
         try:
             with Worker(self._peer.command, self._data, build, self._limit) as worker:
                 progress(f"    built in {worker.built['seconds']:.1f} s")
-                return {"built": worker.built, **self._tune(worker)}
+                return {
+                    "built": worker.built,
+                    **self._tune(worker, walked[-1] if len(walked) > 1 else None),
+                }
         except WorkerError as error:
             progress(f"    {error}")
             limit = {"limit": self._limit} if isinstance(error, TimeLimitError) else {}
             return {"error": str(error), **limit}
 
-    def _tune(self, worker: Worker) -> Trial:
+    def _tune(self, worker: Worker, parent: Trial | None) -> Trial:
         queries = len(self._data.queries)
         best: dict[str, Any] = {}
         ceilings = []
         for k in KS:
             tuner = Tuner(worker, self._peer.grid(k), k)
             start = tuner.grid.start
-            for recall in RECALLS:
-                target, goal = target_name(k, recall), Goal(recall, min(SAMPLES[recall], queries))
+            for recall, sample in zip(RECALLS, SAMPLES[k], strict=True):
+                target, goal = target_name(k, recall), Goal(recall, min(sample, queries))
                 bound = math.inf
                 if leaders := ranked(self._trials, target):
                     leader = leaders[0]["best"][target]
+                    if parent and not rivals(parent, self._trials, target, FALLEN_BEHIND):
+                        continue
                     start = tuple(leader["position"])
                     bound = HOPELESS * leader["cost"] * self._pace(0).cost
                 found = tuner.climb(start, goal, bound)
                 if not found and not leaders:
                     ceilings.append(ceiling(tuner, queries))
                     break
-                if found := [p for p in found[:2] if tuner.measure(p, goal).cost <= bound]:
-                    cost, start = self._heat(tuner, found)
+                if found:
+                    cost, start = self._heat(tuner, found[:2])
                     best[target] = {"cost": cost, "position": start}
         return {"best": best, "ceilings": ceilings}
 
@@ -153,11 +167,10 @@ class Survey:
 
     def _heat(self, tuner: Tuner, positions: list[Position]) -> tuple[float, Position]:
         """Return the fastest of some settings, after its cost in yardsticks."""
-        costs = dict.fromkeys(positions, 0.0)
-        pace = 0.0
-        for number, position in product(range(3), positions):
-            if position == positions[0]:
-                pace += self._pace(number).cost
-            params = tuner.grid.at(*position)
-            costs[position] += tuner.worker.search(params, tuner.k, *self._batch(number)).cost
-        return min((cost / pace, position) for position, cost in costs.items())
+        costs: dict[Position, list[float]] = {position: [] for position in positions}
+        for number in range(3):
+            pace, batch = self._pace(number).cost, self._batch(number)
+            for position in positions:
+                tally = tuner.worker.search(tuner.grid.at(*position), tuner.k, *batch)
+                costs[position].append(tally.cost / pace)
+        return min((median(costs[position]), position) for position in positions)

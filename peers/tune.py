@@ -53,23 +53,28 @@ class Tuner:
         """Turn the dial to the lowest that meets the goal, unless that costs more than bound."""
         dial, knob, mode = start
         end = len(self.grid.dials)
-        fails, meets, step = -1, end, 1
-        while meets - fails > 1:
-            tally = self.measure((dial, knob, mode), goal)
-            if tally.recall >= goal.recall:
-                meets = dial
-            elif tally.cost > bound and meets == end:
+        best = None
+        low, high, step = -1, end, 1  # low misses the recall; high meets it, or costs too much
+        while high - low > 1:
+            position = dial, knob, mode
+            first = self.measure(position, Goal(goal.recall, min(CHUNK, goal.queries)))
+            too_slow = first.cost > SLACK * bound
+            if too_slow and 1 - first.recall > 2 * (1 - goal.recall) and not best:
                 return None
+            if too_slow:
+                high = dial
+            elif self.measure(position, goal).recall >= goal.recall:
+                high, best = dial, position
             else:
-                fails = dial
-            if meets == end:
-                dial = min(fails + step, end - 1)
-            elif fails == -1:
-                dial = max(meets - step, 0)
+                low = dial
+            if high == end:
+                dial = min(low + step, end - 1)
+            elif low == -1:
+                dial = max(high - step, 0)
             else:
-                dial = (fails + meets) // 2
+                dial = (low + high) // 2
             step *= 2
-        return None if meets == end else (meets, knob, mode)
+        return best
 
     def climb(self, start: Position, goal: Goal, bound: float = math.inf) -> list[Position]:
         """Return the settings found to meet the goal, cheapest first."""
@@ -104,8 +109,8 @@ class Tuner:
 
     def confirm(self, start: Position, goal: Goal) -> Position | None:
         """Fit a setting that met the recall on a sample to the goal's queries."""
-        expected = self.measure(start, goal).cost
-        found = self.bisect(start, goal, 1.5 * expected)
-        if found and self.measure(found, goal).cost <= 1.5 * expected:
+        found = self.bisect(start, goal)
+        # A dial that had to go far up means that the sample misled about the knob too.
+        if found and found[0] <= start[0] + 2:
             return found
-        return next(iter(self.climb(start, goal)), None)
+        return next(iter(self.climb(found or start, goal)), None)
