@@ -41,7 +41,7 @@ type Engine interface {
 func Main(engine Engine) {
 	err := serve(engine, json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout))
 	engine.Close()
-	if err != nil && !errors.Is(err, io.EOF) {
+	if !errors.Is(err, io.EOF) {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
