@@ -90,7 +90,7 @@ class Comparison(ExitStack):
     def _entrant(self, target: str, name: str) -> Entrant:
         """Return our index as it ran in its own race."""
         run = self._own_races[target][name]
-        return Entrant(self.ours, run["search"], run["qps"][0])
+        return Entrant(self.ours, run["search"], max(run["qps"]))
 
     def _race(self, k: int, entrants: dict[str, tuple[Worker, Params]]) -> Result:
         """Race after a pass over all the queries, which gives each entrant's recall."""
@@ -99,18 +99,23 @@ class Comparison(ExitStack):
 
     def _own(self, _: Journal) -> Result:
         progress(f"  built in {self.ours.built['seconds']:.1f} s")
-        races = {}
+        races: Result = {}
         for k in KS:
             tuner, start = Tuner(self.ours, EFFORTS, k), EFFORTS.start
+            entrants = {}
             for recall in RECALLS:
                 found = tuner.bisect(start, Goal(recall, self.queries))
                 start = found or start
                 default: Params = EXACT if recall == RECALLS[-1] else {"recall": recall}
                 if default != EXACT:
                     warm_up(self.ours, default, k, self.queries)
-                picked = EFFORTS.at(*found) if found else EXACT
-                entrants = {"ours": (self.ours, picked), "default": (self.ours, default)}
-                races[target_name(k, recall)] = self._race(k, entrants)
+                target = target_name(k, recall)
+                entrants[f"{target} ours"] = self.ours, EFFORTS.at(*found) if found else EXACT
+                entrants[f"{target} default"] = self.ours, default
+            # One race for all the recalls, since the plot hangs every curve on this one.
+            for entrant, run in self._race(k, entrants).items():
+                target, name = entrant.split()
+                races.setdefault(target, {})[name] = run
         return {"built": self.ours.built, "races": races}
 
     def _kernels(self, _: Journal) -> Result:

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from peers.engines import KS, RECALLS
 from peers.race import ratios
-from peers.report import NAMES, Outcome, best_ceiling
+from peers.report import NAMES, Outcome, shortfall
 from peers.survey import target_name
 
 # Colours that stay apart for colour-blind readers, and a marker for each.
@@ -74,14 +74,14 @@ def _draw(axes: Axes, outcome: Outcome, k: int) -> None:
     notes = []
     for part, result in outcome.peers.items():
         if line(part, "peer", NAMES[part]) < len(RECALLS):
-            best = best_ceiling(result, k)
-            notes.append(NAMES[part] + (f" reaches {best['recall']:.4f}" if best else " failed"))
+            notes.append(f"{NAMES[part]} {shortfall(result, k)}")
     axes.text(0.03, 0.03, "\n".join(notes), transform=axes.transAxes, fontsize=8, color="#555")
 
 
 def _decorate(axes: Axes, title: str) -> None:
     axes.set_title(title, fontsize=10)
     axes.set_yscale("log")
+    axes.margins(y=0.12)
     axes.set_xticks([position(tick) for tick in TICKS], [str(tick) for tick in TICKS])
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:,.0f}")

@@ -32,15 +32,17 @@ class Outcome:
         return {part: self.parts[part] for part in NAMES if part in self.parts and part != "ours"}
 
     def speed(self, target: str) -> float:
-        """Return the queries a second of our hand-picked setting, over all of its races."""
-        races = (self.parts[part].get("races", {}) for part in ("ours", *self.peers))
-        return float(median(q for r in races if target in r for q in r[target]["ours"]["qps"]))
+        """Return the queries a second of our hand-picked setting."""
+        return float(median(self.parts["ours"]["races"][target]["ours"]["qps"]))
 
 
-def best_ceiling(result: Result, k: int) -> Result | None:
-    """Return a peer's measurement of the highest recall that it can reach."""
-    ceilings = [found for found in result.get("ceilings", ()) if found["k"] == k]
-    return max(ceilings, key=lambda found: found["recall"], default=None)
+def shortfall(result: Result, k: int) -> str:
+    """Say how far a peer got that misses a recall."""
+    recalls = [found["recall"] for found in result.get("ceilings", ()) if found["k"] == k]
+    limited = any("limit" in trial for trial in result.get("trials", ()))
+    if not recalls:
+        return "exceeds the build limit" if limited else "failed"
+    return f"reaches {max(recalls):.4f}" + (" within the build limit" if limited else "")
 
 
 def report(outcomes: list[Outcome]) -> str:
@@ -49,8 +51,8 @@ def report(outcomes: list[Outcome]) -> str:
         "# pgsindi beside its peers",
         _machine(outcomes),
         f"Speeds are queries a second on one thread. Each ratio is the median of {ROUNDS} rounds in"
-        " which the two took turns; above 1, pgsindi is faster. Compare ratios, since speeds from"
-        " different rows were taken at different times.",
+        " which the two took turns; above 1, pgsindi is faster. Compare ratios, since speeds may"
+        " have been taken minutes apart.",
     ]
     for outcome in outcomes:
         base = outcome.data.base
@@ -110,13 +112,6 @@ def _machine(outcomes: list[Outcome]) -> str:
     return _table(["What", "Version"], map(list, facts.items()))
 
 
-def _miss(result: Result, k: int) -> str:
-    if not (best := best_ceiling(result, k)):
-        return "failed"
-    limited = any("limit" in trial for trial in result["trials"])
-    return f"reaches {best['recall']:.4f}" + (" within the build limit" if limited else "")
-
-
 def _summary(outcome: Outcome) -> str:
     rows = []
     for k, recall in product(KS, RECALLS):
@@ -130,7 +125,7 @@ def _summary(outcome: Outcome) -> str:
                 note = f" (exact: {_ratio(runs['exact'], runs['peer'])})" if "exact" in runs else ""
                 row.append(_ratio(runs["ours"], runs["peer"]) + note)
             else:
-                row.append(_miss(result, k))
+                row.append(shortfall(result, k))
         rows.append(row)
     header = ["k", "Recall", "pgsindi, hand-picked", "Default ÷ hand-picked"]
     return _table(header + [f"Hand-picked ÷ {NAMES[part]}" for part in outcome.peers], rows)

@@ -21,6 +21,7 @@ RIVAL = 1.05
 HOPELESS = 1.25
 # A target is not tried on the rungs beyond one that costs this many times the best.
 FALLEN_BEHIND = 1.2
+MAX_FAILURES = 3
 YARDSTICK: Params = {"beta": 0.5, "gamma": 100}
 
 
@@ -32,33 +33,40 @@ def target_name(k: int, recall: float) -> str:
 def ceiling(tuner: Tuner, queries: int) -> dict[str, float]:
     """Return the best recall of a build, to show where it misses a target."""
     tally = tuner.ceiling(queries)
-    return {"k": tuner.k, "recall": tally.recall, "qps": tally.qps, "queries": tally.queries}
+    return {"k": tuner.k, "recall": tally.recall, "queries": tally.queries}
 
 
-def walk_ladder(peer: Peer, attempt: Callable[[Params, list[Trial]], Trial]) -> list[Trial]:
+def walk_ladder(peer: Peer, attempt: Callable[[Params, float, Trial | None], Trial]) -> list[Trial]:
     """Try builds outward from the first until they stop gaining, and then the variants.
 
-    attempt gets a build's parameters, and the trials of the rungs that led to it.
+    attempt gets a build's parameters, a forecast of its seconds, and the last rung on the way.
     """
-    trials = [attempt(peer.ladder[peer.start], [])]
+    trials = [attempt(peer.ladder[peer.start], 0, None)]
     for direction in 1, -1:
         rung, walked = peer.start, trials[:1]
         while 0 <= (rung := rung + direction) < len(peer.ladder):
             if not _goes_on(walked, trials, direction):
                 break
-            walked.append(attempt(peer.ladder[rung], walked))
+            forecast = _forecast(walked) if direction > 0 else 0
+            parent = walked[-1] if len(walked) > 1 else None
+            walked.append(attempt(peer.ladder[rung], forecast, parent))
             trials.append(walked[-1])
 
     favourites = (ranked(trials, target_name(KS[-1], recall)) for recall in (0.99, 0.95, 0.9))
     if best := next(filter(None, favourites), None):
-        trials += [attempt({**best[0]["build"], **change}, []) for change in peer.variants]
+        for change in peer.variants:
+            trials.append(attempt({**best[0]["build"], **change}, _forecast(best[:1]), None))
     return trials
 
 
 def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
     last = walked[-1]
     if "error" in last:
-        return direction < 0 and all("error" in trial for trial in trials)
+        return (
+            direction < 0
+            and len(trials) < MAX_FAILURES
+            and all("error" in trial for trial in trials)
+        )
     if any(rivals(last, trials, target, RIVAL) for target in last["best"]):
         return True
     if direction < 0:
@@ -69,9 +77,9 @@ def _goes_on(walked: list[Trial], trials: list[Trial], direction: int) -> bool:
 
 
 def _forecast(walked: list[Trial]) -> float:
-    """Return the seconds of the next build, if they change as they last did."""
-    seconds = [float(trial["built"]["seconds"]) for trial in walked[-2:] if "built" in trial]
-    return seconds[1] ** 2 / seconds[0] if len(seconds) == 2 else 0
+    """Return the seconds of the next build: they grow as they last did, or else by half."""
+    seconds = [float(trial["built"]["seconds"]) for trial in walked[-2:]]
+    return seconds[-1] * (seconds[1] / seconds[0] if len(seconds) == 2 else 1.5)
 
 
 def ranked(trials: list[Trial], target: str) -> list[Trial]:
@@ -102,10 +110,10 @@ class Survey:
     def run(self, journal: Journal) -> list[Trial]:
         """Return a trial of each build, from the journal if it has one."""
 
-        def attempt(build: Params, walked: list[Trial]) -> Trial:
+        def attempt(build: Params, forecast: float, parent: Trial | None) -> Trial:
             trial: Trial | None = journal.get(["trial", build])
             if trial is None or trial.get("limit", math.inf) < self._limit:
-                trial = {"build": build, **self._try(build, walked)}
+                trial = {"build": build, **self._try(build, forecast, parent)}
                 # A failure other than the time limit may not recur, so the next run tries again.
                 if "error" not in trial or "limit" in trial:
                     journal.put(["trial", build], trial)
@@ -114,8 +122,8 @@ class Survey:
 
         return walk_ladder(self._peer, attempt)
 
-    def _try(self, build: Params, walked: list[Trial]) -> Trial:
-        if (forecast := _forecast(walked)) > self._limit:
+    def _try(self, build: Params, forecast: float, parent: Trial | None) -> Trial:
+        if forecast > self._limit:
             error = f"not tried: it would take about {forecast:.0f} s, over the time limit"
             return {"error": f"{error} of {self._limit:g} s", "limit": self._limit}
         progress(f"  trying {build}")
