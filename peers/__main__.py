@@ -21,7 +21,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("peers", description="Benchmark pgsindi beside its peers.")
     parser.add_argument("data", nargs="+", type=Path, help="directories of BigANN sparse sets")
     parser.add_argument("--peers", nargs="+", choices=["ours", *PARTS], default=PARTS)
-    parser.add_argument("--build-limit", type=float, default=300, help="seconds for a peer's build")
+    parser.add_argument("--build-limit", type=float, default=400, help="seconds for a peer's build")
     parser.add_argument("--label", default="", help="a new label takes every timing anew")
     parser.add_argument("--programs", type=Path, required=True, help="where the workers are")
     parser.add_argument("--out", type=Path, required=True, help="where results go")

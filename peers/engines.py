@@ -10,6 +10,7 @@ from peers.worker import Params
 
 KS = (10, 50)
 RECALLS = (0.9, 0.95, 0.99, 0.9995)
+SEISMIC_SMALL_VOCABULARY = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,8 @@ def seismic(data: Dataset, _: Path) -> Peer:
     return Peer(
         library("seismic", data),
         [{"n_postings": round(postings * 2.0**rung), **shape} for rung in range(-3, 10)],
-        start=3,
+        # In a large vocabulary the cap on a list does the pruning, so the lists must be longer.
+        start=6 if data.base.columns > SEISMIC_SMALL_VOCABULARY else 3,
         grid=lambda _: grid,
         variants=[{"centroid_fraction": 0.2, "summary_energy": 0.5}],
     )

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from peers.dataset import Matrix
-from peers.engines import seismic_file
+from peers.engines import SEISMIC_SMALL_VOCABULARY, seismic_file
 from peers.worker import Params
 
 
@@ -78,7 +78,7 @@ class Seismic:
 
     def build(self, path: Path, params: Params) -> float:
         """Load the index of a .csr file, built if need be; return the seconds of its build."""
-        large = Matrix.read(path).columns > 1 << 16
+        large = Matrix.read(path).columns > SEISMIC_SMALL_VOCABULARY
         kind = self.module.SeismicIndexRawLV if large else self.module.SeismicIndexRaw
         saved = seismic_file(self.cache, params)
         seconds = saved.with_suffix(".seconds")

@@ -130,10 +130,7 @@ class Survey:
         try:
             with Worker(self._peer.command, self._data, build, self._limit) as worker:
                 progress(f"    built in {worker.built['seconds']:.1f} s")
-                return {
-                    "built": worker.built,
-                    **self._tune(worker, walked[-1] if len(walked) > 1 else None),
-                }
+                return {"built": worker.built, **self._tune(worker, parent)}
         except WorkerError as error:
             progress(f"    {error}")
             limit = {"limit": self._limit} if isinstance(error, TimeLimitError) else {}

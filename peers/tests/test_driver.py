@@ -124,7 +124,8 @@ class LadderTest(unittest.TestCase):
     def walk(self, trial):
         peer = Peer([], axis("rung", *range(10)), 3, None, [{"variant": 1}])
         trials = walk_ladder(
-            peer, lambda build, _: {"build": build, "built": {"seconds": 1}, **trial(build["rung"])}
+            peer,
+            lambda build, *_: {"build": build, "built": {"seconds": 1}, **trial(build["rung"])},
         )
         return [list(trial["build"].values()) for trial in trials]
 
