@@ -66,13 +66,15 @@ func BenchmarkSearch(b *testing.B) {
 	rows, queries := benchData(b)
 	view := viewOf(b, load(b, Options{}, rows))
 	for _, k := range []int{10, 50} {
-		for _, recall := range []float64{0.9, 0.99, 1} {
-			b.Run(fmt.Sprintf("k=%d/recall=%v", k, recall), func(b *testing.B) {
+		for _, effort := range []float64{exact, 5, 8} {
+			b.Run(fmt.Sprintf("k=%d/effort=%v", k, effort), func(b *testing.B) {
 				b.ReportAllocs()
+				q := Query{K: k, Recall: 1, Effort: effort}
 				for i := 0; b.Loop(); i++ {
-					search(b, view, Query{Vector: queries[i%len(queries)], K: k, Spare: k, Recall: recall})
+					q.Vector = queries[i%len(queries)]
+					search(b, view, q)
 				}
-				b.ReportMetric(measureRecall(b, view, queries, k, recall), "recall")
+				b.ReportMetric(measureRecall(b, view, queries, q), "recall")
 			})
 		}
 	}

@@ -16,7 +16,7 @@ type scored struct {
 type best struct {
 	k, spare int
 	rows     []scored
-	lowers   []float64 // the k greatest lower bounds, as a min-heap once there are k
+	lowers   podium
 
 	// bar is the upper bound that a row needs to matter: the k-th lower bound,
 	// but just above it if that is zero, since ties at zero are certain.
@@ -34,7 +34,8 @@ func (b *best) start(k, spare int) {
 }
 
 func (b *best) restart() {
-	b.rows, b.lowers = b.rows[:0], b.lowers[:0]
+	b.rows = b.rows[:0]
+	b.lowers.reset(b.k)
 	b.bar, b.rest = negativeInfinity, negativeInfinity
 }
 
@@ -53,38 +54,12 @@ func (b *best) offer(row scored) {
 		b.leave(row.upper)
 		return
 	}
-	b.raise(row.lower)
+	b.lowers.add(row.lower)
+	b.bar = cmp.Or(b.lowers.last(), aboveZero)
 	b.rows = append(b.rows, row)
 	if len(b.rows) >= 2*(b.k+b.spare)+1024 {
 		b.cut()
 	}
-}
-
-func (b *best) raise(lower float64) {
-	switch {
-	case len(b.lowers) < b.k:
-		if b.lowers = append(b.lowers, lower); len(b.lowers) < b.k {
-			return
-		}
-		slices.Sort(b.lowers)
-	case lower > b.lowers[0]:
-		replaceLeast(b.lowers, lower)
-	}
-	b.bar = cmp.Or(b.lowers[0], aboveZero)
-}
-
-func replaceLeast[T cmp.Ordered](heap []T, value T) {
-	at := 0
-	for child := 1; child < len(heap); child = 2*at + 1 {
-		if child+1 < len(heap) && heap[child+1] < heap[child] {
-			child++
-		}
-		if heap[child] >= value {
-			break
-		}
-		heap[at], at = heap[child], child
-	}
-	heap[at] = value
 }
 
 func byScore(a, b scored) int {

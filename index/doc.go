@@ -4,6 +4,9 @@
 // One goroutine writes, with Put, Delete, Rekey and Clear, and publishes its
 // changes with Commit. Any number search, each on a View of one commit.
 //
+// An approximate search takes the least effort that reached its recall when a
+// sample of earlier searches was repeated; View.Steering tells how that stands.
+//
 // The package knows nothing of Postgres, or of what a key means. It stores
 // weights rounded, so a Result says how far its scores may be from those that a
 // caller computes from the original vectors, and how good a row left out may be.

@@ -41,5 +41,8 @@ func (s *searcher) searchFixed() bool {
 	trim()
 	s.reorder(distinct(kept))
 	s.batch = kept
+	for i := range s.snapshot.parts {
+		s.reorderGiants(i)
+	}
 	return s.best.positive()
 }

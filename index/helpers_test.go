@@ -72,18 +72,18 @@ func search(tb testing.TB, view *View, q Query) Result {
 
 // measureRecall returns the mean share of hits that score as well as the k-th
 // of an exact search.
-func measureRecall(tb testing.TB, view *View, queries []Vector, k int, recall float64) float64 {
+func measureRecall(tb testing.TB, view *View, queries []Vector, q Query) float64 {
 	tb.Helper()
 	found := 0
-	for _, v := range queries {
-		kth := search(tb, view, Query{Vector: v, K: k, Recall: 1}).Hits[k-1].Score
-		for _, hit := range search(tb, view, Query{Vector: v, K: k, Recall: recall}).Hits {
+	for _, q.Vector = range queries {
+		kth := search(tb, view, Query{Vector: q.Vector, K: q.K, Recall: 1}).Hits[q.K-1].Score
+		for _, hit := range search(tb, view, q).Hits {
 			if hit.Score >= kth {
 				found++
 			}
 		}
 	}
-	return float64(found) / float64(k*len(queries))
+	return float64(found) / float64(q.K*len(queries))
 }
 
 // checkSearch holds a search against brute force.

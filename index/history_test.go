@@ -195,6 +195,9 @@ func (h *history) search(t *rapid.T, view *View, rows model) {
 		Spare:  oneOf(t, "spare", 0, 4, math.MaxInt),
 		Recall: oneOf(t, "recall", 1, 1, 0, 0.5),
 	}
+	if q.Recall < 1 {
+		q.Effort = oneOf(t, "effort", 0, 1, 4.5, MaxEffort)
+	}
 	result, err := view.Search(q)
 	if err == nil {
 		err = rows.verify(q, result)

@@ -14,16 +14,21 @@ var errClosed = errors.New("the index is closed")
 // An Index maps keys to sparse vectors. View may be called from any goroutine,
 // and the other methods from one at a time.
 type Index struct {
-	options Options
-	current atomic.Pointer[snapshot]
-	closed  atomic.Bool
-	merger  sync.WaitGroup
+	options  Options
+	current  atomic.Pointer[snapshot]
+	closed   atomic.Bool
+	merger   sync.WaitGroup
+	steering steering
 
 	// mu orders the writer and the background merger. Readers never take it.
 	mu      sync.Mutex
 	parts   []*workingPart
 	tail    tail
+	sealing []*sealing  // oldest first; none outside a transaction
+	common  *vocabulary // for new segments; may be nil
+	known   keyFilter
 	rows    int
+	changes int64
 	dirty   bool // there are changes to commit
 	merging bool // the background merger is running
 }
@@ -31,7 +36,7 @@ type Index struct {
 // A workingPart is the writer's state of a segment, ahead of any view.
 type workingPart struct {
 	part
-	claimed bool // by a merge that is running, or that failed
+	claimed bool // by its sealing, or by a merge that is running or that failed
 	dropped bool // no longer in Index.parts, so all its rows are gone
 }
 
@@ -51,6 +56,7 @@ func New(options Options) (*Index, error) {
 func (x *Index) Close() {
 	x.closed.Store(true)
 	x.merger.Wait()
+	x.steering.close()
 	x.Clear()
 	x.Commit()
 }
@@ -95,6 +101,7 @@ func (x *Index) Delete(key []byte) bool {
 func (x *Index) Rekey(from, to []byte) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	x.collect(0) // sealing uses up a tail's vectors
 	key := keyName(from)
 	t, _, slot := x.find(key)
 	if t == nil || bytes.Equal(from, to) {
@@ -110,8 +117,10 @@ func (x *Index) Rekey(from, to []byte) bool {
 func (x *Index) Clear() {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	x.collect(0)
 	x.drop(func(*workingPart) bool { return true })
-	x.tail, x.rows, x.dirty = tail{}, 0, true
+	x.changes += int64(x.rows)
+	x.tail, x.common, x.known, x.rows, x.dirty = tail{}, nil, keyFilter{}, 0, true
 }
 
 // Commit makes all the changes since the last Commit visible at once, to views
@@ -130,6 +139,9 @@ func (x *Index) Commit() {
 
 // find returns the table that holds a live key, or nil.
 func (x *Index) find(key name) (t *table, dead *marks, slot int) {
+	if !x.known.mayHave(key.code) {
+		return nil, nil, 0
+	}
 	if slot, ok := x.tail.dead.find(&x.tail.table, key); ok {
 		return &x.tail.table, &x.tail.dead, slot
 	}
@@ -148,6 +160,7 @@ func (x *Index) remove(key name) bool {
 	}
 	dead.mark(t, slot)
 	x.rows--
+	x.changes++
 	x.dirty = true
 	return true
 }
@@ -156,22 +169,13 @@ func (x *Index) remove(key name) bool {
 func (x *Index) insert(key name) {
 	x.remove(key)
 	x.tail.add(key, x.tail.row)
+	x.remember(key)
 	x.rows++
+	x.changes++
 	x.dirty = true
 	if len(x.tail.rows) >= x.options.window() || x.tail.size() >= maxSegmentSize {
-		x.flush()
+		x.handOver()
 	}
-}
-
-// flush seals the tail, and sees to the merges that are due.
-func (x *Index) flush() {
-	if len(x.tail.rows) > x.tail.dead.rows {
-		sealed := part{seal(&x.tail.table, x.options.alpha()), x.tail.dead}
-		x.parts = append(x.parts, &workingPart{part: sealed})
-	}
-	x.tail.reset()
-	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 })
-	x.maintain()
 }
 
 func (x *Index) drop(unwanted func(*workingPart) bool) {
@@ -185,7 +189,7 @@ func (x *Index) drop(unwanted func(*workingPart) bool) {
 
 // publish makes the working parts the current snapshot. The tail is empty.
 func (x *Index) publish() {
-	if old := x.current.Swap(newSnapshot(x.options, x.parts)); old != nil {
+	if old := x.current.Swap(newSnapshot(x)); old != nil {
 		old.release()
 	}
 }

@@ -158,6 +158,14 @@ func TestFullWindowsAndHeavyTies(t *testing.T) {
 	}
 }
 
+// alternating makes every other query exact, and gives the others various efforts.
+func alternating(i int, q Query) Query {
+	if q.Recall = 1; i%2 == 0 {
+		q.Recall, q.Effort = 0, float64(1+i%MaxEffort)
+	}
+	return q
+}
+
 // Scouting starts only on lists that are long against k.
 func TestScoutedSearch(t *testing.T) {
 	for name, weight := range weightKinds {
@@ -166,7 +174,7 @@ func TestScoutedSearch(t *testing.T) {
 			rows := repeat(15_000, s.vector)
 			view, m := viewOf(t, load(t, Options{}, rows)), modelOf(rows)
 			for i, v := range repeat(6, s.vector) {
-				checkSearch(t, view, m, Query{Vector: v, K: 1 + i, Spare: 30, Recall: float64(i % 2)})
+				checkSearch(t, view, m, alternating(i, Query{Vector: v, K: 1 + i, Spare: 30}))
 			}
 		})
 	}
@@ -186,8 +194,51 @@ func TestPrunedSearchOfEveryWeightKind(t *testing.T) {
 			x.Commit()
 			view := viewOf(t, x)
 			for i, v := range slices.Concat(rows[:6], repeat(6, s.vector)) {
-				checkSearch(t, view, m, Query{Vector: v, K: 1 + 3*i, Spare: 30, Recall: float64(i % 2)})
+				checkSearch(t, view, m, alternating(i, Query{Vector: v, K: 1 + 3*i, Spare: 30}))
 			}
 		})
+	}
+}
+
+func TestVocabularyFollowsTheRows(t *testing.T) {
+	r, offset := newRand(1), 0
+	draw := func() Vector { return sparse(20, func() (int, float64) { return offset + zipf(r, 500), r.Float64() }) }
+	rows := repeat(3000, draw)
+	offset = 1e6
+	rows = append(rows, repeat(6000, draw)...)
+	x := load(t, Options{Window: 1000}, rows)
+	x.merger.Wait()
+	view, users := viewOf(t, x), map[*vocabulary]int{}
+	for _, p := range view.snapshot.parts {
+		users[p.common]++
+	}
+	if len(users) != 2 || users[nil] > 0 || users[x.common] < 3 {
+		t.Errorf("segments by vocabulary: %v; the index has %p", users, x.common)
+	}
+	both := Vector{IDs: slices.Concat(rows[0].IDs, rows[5000].IDs), Weights: slices.Concat(rows[0].Weights, rows[5000].Weights)}
+	for i, v := range []Vector{rows[1], rows[8000], both, both} {
+		checkSearch(t, view, modelOf(rows), alternating(i, Query{Vector: v, K: 20, Spare: 20}))
+	}
+}
+
+// Ids in order take a short cut once there is a vocabulary.
+func TestLoadOfOrderedIDs(t *testing.T) {
+	r := newRand(1)
+	rows := repeat(2000, func() (v Vector) {
+		for id := r.IntN(20); id < 300; id += 1 + r.IntN(20) {
+			v.IDs, v.Weights = append(v.IDs, uint32(id)), append(v.Weights, float32(r.IntN(100)-20))
+		}
+		return Vector{IDs: append(v.IDs, 300+r.Uint32N(1e5)), Weights: append(v.Weights, 500*r.Float32())}
+	})
+	x := load(t, Options{Window: 256}, nil)
+	for i, v := range rows {
+		put(t, x, i, v)
+	}
+	if x.tail.common == nil || x.Put(keyOf(0), Vector{IDs: []uint32{1, 1}, Weights: []float32{1, 2}}) == nil {
+		t.Error("the tail has no vocabulary, or took an id twice")
+	}
+	x.Commit()
+	for _, v := range rows[1990:] {
+		checkSearch(t, viewOf(t, x), modelOf(rows), Query{Vector: v, K: 5, Spare: 20, Recall: 1})
 	}
 }

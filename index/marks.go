@@ -23,7 +23,7 @@ func (m *marks) mark(t *table, slot int) {
 	}
 	m.bits[slot>>6] |= 1 << (slot & 63)
 	m.rows++
-	m.size += int(t.rows[slot].Len) + rowOverhead
+	m.size += int(t.rows[slot].len) + rowOverhead
 }
 
 // share returns a copy that later marks do not affect.

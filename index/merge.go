@@ -18,21 +18,25 @@ const (
 	wasteShare = 5
 )
 
+const mergeFailed = "an index merge failed; its segments stay as they are"
+
 // A merge rewrites the live rows of some segments as one, with a new dictionary.
 type merge struct {
 	sources []*workingPart
-	inputs  []part   // the sources when the merge began
-	output  *segment // nil until built
+	inputs  []part      // the sources when the merge began
+	common  *vocabulary // the index's, when the merge began
+	output  *segment    // nil until built
 }
 
-// maintain does the small merges that are due, and starts the background merger
+// maintain drops empty segments, does the small merges that are due, and starts the background merger
 // if there are others. The caller holds mu.
 func (x *Index) maintain() {
+	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 })
 	if x.closed.Load() {
 		return
 	}
 	if m := x.claim(inlineMergeSize); m != nil {
-		m.build(x.options.alpha(), &x.closed)
+		m.build(x.options, &x.closed)
 		x.install(m)
 	}
 	if x.merging {
@@ -45,9 +49,9 @@ func (x *Index) maintain() {
 }
 
 func (x *Index) mergeInBackground(m *merge) {
-	defer logPanic()
+	defer logPanic(mergeFailed)
 	for m != nil {
-		m.build(x.options.alpha(), &x.closed)
+		m.build(x.options, &x.closed)
 		m = x.advance(m)
 	}
 }
@@ -69,9 +73,9 @@ func (x *Index) advance(done *merge) (next *merge) {
 	return next
 }
 
-func logPanic() {
+func logPanic(what string) {
 	if cause := recover(); cause != nil {
-		slog.Error("an index merge failed; its segments stay as they are", "panic", cause, "stack", string(debug.Stack()))
+		slog.Error(what, "panic", cause, "stack", string(debug.Stack()))
 	}
 }
 
@@ -81,7 +85,7 @@ func (x *Index) claim(limit int) *merge {
 	if len(sources) == 0 {
 		return nil
 	}
-	m := &merge{sources: sources}
+	m := &merge{sources: sources, common: x.common}
 	for _, p := range sources {
 		p.claimed = true
 		m.inputs = append(m.inputs, p.share())
@@ -139,39 +143,48 @@ func (p *part) waste() float64 {
 }
 
 // build makes the output, unless it is stopped or panics. It needs no lock.
-func (m *merge) build(alpha float64, stop *atomic.Bool) {
-	defer logPanic()
-	size := 0
-	for _, in := range m.inputs {
-		size += in.entries - in.dead.size + rowOverhead*in.dead.rows
+func (m *merge) build(options Options, stop *atomic.Bool) {
+	defer logPanic(mergeFailed)
+	largest := slices.MaxFunc(m.inputs, func(a, b part) int { return cmp.Compare(a.liveSize(), b.liveSize()) })
+	if m.common == nil && largest.teaches(options) {
+		m.common = learnVocabulary(&largest)
 	}
-	spare := newArena(footprintOf[uint32](2 * size))
+	m.output = rewrite(m.inputs, m.common, options.alpha(), stop)
+}
+
+// rewrite seals the live rows of inputs as one segment. It returns nil if it is stopped.
+func rewrite(inputs []part, common *vocabulary, alpha float64, stop *atomic.Bool) *segment {
+	entries := 0
+	for _, in := range inputs {
+		entries += in.entries - in.dead.size + rowOverhead*in.dead.rows
+	}
+	spare := newArena(footprintOf[uint32](2 * entries))
 	defer spare.free()
-	t := table{words: carve[uint32](&spare, 2*size)[:0]}
+	t := table{common: common.forTableOf(entries), words: carve[uint32](&spare, 2*entries)[:0]}
 
 	var row []entry
 	var renamed []uint32 // by old term, the new one plus 1
-	for _, in := range m.inputs {
-		renamed = resized(renamed, in.terms.len())
+	for _, in := range inputs {
+		renamed = resized(renamed, in.terms())
 		clear(renamed)
 		for slot := range in.rows {
 			if stop.Load() {
-				return
+				return nil
 			}
-			if in.dead.has(slot) {
+			if in.dead.has(slot) || t.addShared(&in.table, slot) {
 				continue
 			}
 			row = in.read(slot, row)
 			for i, e := range row {
 				if renamed[e.term] == 0 {
-					renamed[e.term] = 1 + t.terms.intern(in.terms.name(e.term))
+					renamed[e.term] = 1 + t.intern(in.term(e.term))
 				}
 				row[i].term = renamed[e.term] - 1
 			}
 			t.add(in.keys.name(uint32(slot)), row)
 		}
 	}
-	m.output = seal(&t, alpha)
+	return seal(&t, alpha)
 }
 
 // install replaces a merge's sources by its output, less the rows deleted in the
@@ -205,5 +218,6 @@ func (x *Index) install(m *merge) {
 		}
 	}
 	x.parts = append(x.parts, merged)
+	x.review(m.output)
 	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 || p.claimed && slices.Contains(m.sources, p) })
 }

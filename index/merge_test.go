@@ -102,7 +102,7 @@ func TestChangesDuringMerge(t *testing.T) {
 			running := x.claim(maxSegmentSize)
 			committed := maps.Clone(m)
 			change(x, m)
-			running.build(1, &x.closed)
+			running.build(Options{}, &x.closed)
 			x.advance(running)
 			checkSearch(t, viewOf(t, x), committed, q)
 			x.Commit()
@@ -120,7 +120,7 @@ func TestMergeSurvivesPanic(t *testing.T) {
 	x, m := load(t, Options{}, rows), modelOf(rows)
 	row := &x.parts[0].rows[2999]
 	intact := *row
-	row.Start = math.MaxInt32
+	row.start = math.MaxInt32
 	for i := range 1000 {
 		x.Delete(keyOf(i))
 		delete(m, strconv.Itoa(i))

@@ -9,6 +9,8 @@ import (
 // These constants decide which postings are worth skipping. A list that they
 // fit badly costs time, not recall.
 const (
+	// exactSkip is below 1, so a row that matters is among the postings read.
+	exactSkip = 0.4
 	// shortList is the length up to which a list is read whole, since reaching
 	// it costs more than reading it.
 	shortList = 32
@@ -20,11 +22,11 @@ const (
 	slackCost = 0.3
 )
 
-// prune sets how much of each list of the open part is skipped, so that no row's
-// sum is off by more than share of the k-th score, which must be positive. That
-// allowance goes to the lists where it saves the most postings.
-func (s *searcher) prune(part int, share float64) {
-	allowance := share*s.best.bar - s.visits[part].unread
+// prune sets how much of each list of the open part an exact search skips, so
+// that no row's sum is off by more than exactSkip of the k-th score, which must
+// be positive. That allowance goes to the lists where it saves the most postings.
+func (s *searcher) prune(part int) {
+	allowance := exactSkip*s.best.bar - s.visits[part].unread
 	if allowance <= 0 {
 		return
 	}
@@ -33,7 +35,7 @@ func (s *searcher) prune(part int, share float64) {
 	for i := range s.cursors {
 		c := &s.cursors[i]
 		c.density = negativeInfinity
-		if postings := c.end - c.start; postings > shortList {
+		if postings := c.list.len; postings > shortList {
 			c.density = math.Log(decay*float64(postings)/c.top) / decay
 			high = max(high, c.density)
 		}

@@ -16,7 +16,8 @@ type Query struct {
 	// K-th to tell apart.
 	Spare int
 	// Recall, in (0, 1], is the share of the true best K to find, on average.
-	// Zero means 0.99, and 1 is exact.
+	// Zero means 0.99, and 1 is exact. Below 1, the index repeats a few searches
+	// in the background, and steers by what they lost; until then it is exact.
 	Recall float64
 	// Effort, from 1 to MaxEffort, replaces Recall by a fixed amount of work. It
 	// is for benchmarks: what recall it gives depends on the data.
@@ -73,19 +74,17 @@ func (v *View) Search(q Query) (Result, error) {
 	}
 	defer s.snapshot.release()
 
-	var done bool
 	switch recall := cmp.Or(q.Recall, defaultRecall); {
 	case q.Effort != 0:
-		done = s.searchAdaptive(effortFor(1 - 1/(q.Effort*q.Effort*q.Effort+1)))
+		s.search(q.Effort)
 	case recall == 1:
+		s.search(exact)
 	case s.snapshot.options.fixed():
-		done = s.searchFixed()
+		if !s.searchFixed() {
+			s.search(exact)
+		}
 	default:
-		done = s.searchAdaptive(effortFor(recall))
-	}
-	if !done {
-		s.best.restart()
-		s.searchAdaptive(exactEffort)
+		s.searchSteered(q, recall)
 	}
 	return s.finish(s.snapshot.rows), nil
 }

@@ -72,38 +72,30 @@ func (c corpus) draw(rows, queries int) (_, _ []Vector) {
 		repeat(queries, func() Vector { return c.query(r) })
 }
 
-func TestRecall(t *testing.T) {
-	for name, c := range corpora {
-		t.Run(name, func(t *testing.T) {
-			rows, queries := c.draw(30_000, 40)
-			view := viewOf(t, load(t, Options{Window: 4096}, rows))
-			checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 50, Spare: 50, Recall: 1})
-			for _, k := range []int{1, 10, 50} {
-				for _, recall := range []float64{0.9, defaultRecall} {
-					if got := measureRecall(t, view, queries, k, recall); got < recall {
-						t.Errorf("recall at k %d is %v, not %v", k, got, recall)
-					}
-				}
-			}
-		})
+func TestEffortBuysRecall(t *testing.T) {
+	rows, queries := corpora["sorted by topic"].draw(30_000, 100)
+	view := viewOf(t, load(t, Options{Window: 4096}, rows))
+	least, most := measureRecall(t, view, queries, Query{K: 10, Effort: 1}), measureRecall(t, view, queries, Query{K: 10, Effort: MaxEffort})
+	if least > 0.95 || most < 0.99 {
+		t.Errorf("recall goes from %v to %v", least, most)
 	}
 }
 
 func TestPaperOptionsPrune(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(5000, 30)
 	whole := viewOf(t, load(t, Options{Beta: 1}, rows))
-	if got := measureRecall(t, whole, queries, 10, 0); got != 1 {
+	if got := measureRecall(t, whole, queries, Query{K: 10}); got != 1 {
 		t.Errorf("recall without pruning is %v", got)
 	}
 	for _, options := range []Options{{Alpha: 0.3, Gamma: 10}, {Beta: 0.3, Gamma: 10}} {
 		view := viewOf(t, load(t, options, rows))
-		narrow := measureRecall(t, view, queries, 10, 0)
+		narrow := measureRecall(t, view, queries, Query{K: 10})
 		checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 10, Spare: 10, Recall: 1})
 		if smaller := view.Bytes() < whole.Bytes(); smaller != (options.Alpha != 0) {
 			t.Errorf("%+v takes %d bytes, against %d", options, view.Bytes(), whole.Bytes())
 		}
 		options.Gamma = 1000
-		if wide := measureRecall(t, viewOf(t, load(t, options, rows)), queries, 10, 0); narrow > 0.9 || wide <= narrow {
+		if wide := measureRecall(t, viewOf(t, load(t, options, rows)), queries, Query{K: 10}); narrow > 0.9 || wide <= narrow {
 			t.Errorf("%+v has recall %v, and %v with gamma 10", options, wide, narrow)
 		}
 	}

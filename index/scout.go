@@ -7,49 +7,57 @@ import (
 )
 
 const (
-	// A scout reads scoutPostings for each row that it reorders.
-	scoutPostings = 64
+	// A scout reorders k rows and scoutExtra more, and reads scoutPostings for each.
+	scoutExtra, scoutPostings = 8, 16
 	// It runs only if the part's lists are scoutPayoff times as long as that.
-	scoutPayoff = 16
+	scoutPayoff = 6
 )
 
 // scout finds a first k-th score to prune by, without which the open part would
 // be read whole. It accumulates the heads of the lists and reorders the best
-// rows there. It returns those, which must not be reordered again.
-func (s *searcher) scout(part int) []candidate {
+// rows there. It leaves those in s.scouted; they must not be reordered again.
+func (s *searcher) scout(part int) {
 	p, v := &s.snapshot.parts[part], &s.visits[part]
-	want := 2*s.best.k + 8
-	postings, gain := 0, 0.0
+	want := s.best.k + scoutExtra
+	if s.listed()/(scoutPayoff*scoutPostings) < want {
+		return
+	}
+	shares := 0.0
 	for _, c := range s.cursors {
 		if !c.opposed {
-			postings, gain = postings+int(c.end-c.start), gain+c.top
+			shares += c.top * c.top
 		}
-	}
-	if postings/(scoutPayoff*scoutPostings) < want {
-		return nil
 	}
 	s.runs = s.runs[:0]
 	for i := range s.cursors {
-		if c := &s.cursors[i]; !c.opposed {
+		c := &s.cursors[i]
+		if c.opposed {
+			continue
+		}
+		if blocks := int(float64(want*scoutPostings)*c.top*c.top/shares/kernel.Block + 0.75); blocks > 0 {
 			run := c.run(v.unit, 1)
-			run.End = min(c.end, c.start+uint32(float64(want*scoutPostings)*c.top/gain))
+			run.Len = uint32(min(int(run.Len), blocks*kernel.Block))
 			s.runs = append(s.runs, run)
 		}
 	}
-	kernel.Active.Accumulate(s.sums, p.slots, p.values, s.runs)
-
-	found := s.sweep(p, 0, len(p.rows), 1)
-	heap := found[:min(want, len(found))]
-	slices.Sort(heap)
-	for _, h := range found[len(heap):] {
-		if h > heap[0] {
-			replaceLeast(heap, h)
-		}
+	var found []int32
+	if read := s.addRuns(p); p.sparse(read) {
+		found = s.revisit(p, read, 1)
+	} else {
+		found = s.sweep(p, 0, len(p.rows), 1)
 	}
+	found = greatest(found, want)
 	s.batch = s.batch[:0]
-	for _, h := range heap {
+	for _, h := range found {
 		s.batch = append(s.batch, harvested(part, h))
 	}
-	s.reorder(s.batch)
-	return s.batch
+	for batch := range slices.Chunk(s.batch, reorderBatch) {
+		s.multiply(batch)
+		for i, c := range batch {
+			row := s.scored(i, c)
+			s.scouted = append(s.scouted, row)
+			s.best.offer(row)
+			s.forecasts.add(row.lower)
+		}
+	}
 }

@@ -1,115 +1,187 @@
 package index
 
 import (
+	"encoding/binary"
 	"math"
 	"slices"
+
+	"github.com/pgsindi/pgsindi/internal/kernel"
 )
 
 // seal copies a table into a new segment with one reference, and inverts it.
 // This is the paper's algorithm 1 for one window, and algorithm 3 if alpha is
-// below 1.
+// below 1. It uses up the table's words.
 func seal(t *table, alpha float64) *segment {
-	in := inverter{table: t, alpha: alpha, lists: make([]list, 2*t.terms.len()+1)}
-	if alpha < 1 {
-		in.pruned = make([]float32, 2*t.terms.len())
-	}
-	postings := in.measure()
+	in := inverter{table: t, alpha: alpha, terms: uint32(t.terms()), giants: findGiants(t)}
+	in.measure()
 
-	s := &segment{memory: newArena(t.footprint() + footprint(in.lists) + footprint(in.pruned) +
-		footprintOf[uint16](postings) + footprintOf[uint8](postings))}
+	s := &segment{memory: newArena(t.footprint() + footprintOf[list](len(in.bins)) + footprint(in.pruned) +
+		footprint(in.giants) + footprintOf[byte](in.postings*kernel.PostingSize))}
 	s.retain()
-	s.table = t.cloneInto(&s.memory)
-	s.lists, s.pruned = clone(&s.memory, in.lists), clone(&s.memory, in.pruned)
-	s.slots, s.values = carve[uint16](&s.memory, postings), carve[uint8](&s.memory, postings)
+	lists, pruned := carve[list](&s.memory, len(in.bins)), clone(&s.memory, in.pruned)
+	s.lists = [2][]list{lists[:in.terms], lists[in.terms:]}
+	if pruned != nil {
+		s.pruned = [2][]float32{pruned[:in.terms], pruned[in.terms:]}
+	}
+	s.table, s.giants = t.cloneInto(&s.memory), clone(&s.memory, in.giants)
+	s.postings = carve[byte](&s.memory, in.postings*kernel.PostingSize)
 
-	spare := newArena(footprintOf[uint32](postings))
-	defer spare.free()
-	unsorted := carve[uint32](&spare, postings)
-	in.scatter(unsorted)
-	for i, l := range s.lists[1:] {
-		if start, end := s.lists[i].start, l.start; start < end {
-			sortPostings(unsorted[start:end], s.slots[start:end], s.values[start:end])
+	// Postings go first to their shelf, and each shelf is then sorted by itself. Neither
+	// step writes to more places at once than the cache holds.
+	shelves := make([]uint32, (len(lists)+shelf-1)/shelf)
+	var next uint32
+	for i, b := range in.bins {
+		if i%shelf == 0 {
+			shelves[i/shelf] = next
 		}
+		lists[i] = list{start: next * kernel.PostingSize, len: b.len, top: b.top, cutScale: cutScale(b.len, len(t.rows))}
+		next += b.len
+	}
+	for _, of := range s.lists {
+		for _, l := range of[min(len(of), t.common.len()):] {
+			s.uncommon += int(l.len)
+		}
+	}
+	in.table = &s.table
+	in.shelve(t.words, shelves)
+
+	var spare []uint32
+	var start uint32
+	for i, end := range shelves {
+		spare = resized(spare, int(end-start))
+		storeShelf(t.words[start:end], spare, lists[i*shelf:min(len(lists), (i+1)*shelf)], s.postings)
+		start = end
 	}
 	return s
 }
+
+// shelf is how many lists are sorted together. A posting on a shelf is its
+// list's place there <<24 | (maxValue-value)<<16 | slot.
+const shelf = 256
 
 // An inverter turns the rows of a table into postings, in two passes.
 type inverter struct {
 	table  *table
 	alpha  float64
-	lists  []list
-	pruned []float32
-	row    []entry
+	terms  uint32
+	giants []uint16
+
+	bins     []bin     // by sign*terms + term; only the first half if no weight is negative
+	pruned   []float32 // likewise
+	postings int
+	row      []entry
 }
 
-func (e entry) list() uint32 { return 2*e.term + math.Float32bits(e.weight)>>31 }
+// A bin is a list in the making.
+type bin struct {
+	len uint32
+	top float32
+}
+
+func sign(weight float32) uint32 { return math.Float32bits(weight) >> 31 }
 
 // split parts a row into the entries that get postings and the others.
 func (in *inverter) split(slot int) (kept, pruned []entry) {
+	if _, giant := slices.BinarySearch(in.giants, uint16(slot)); giant {
+		return nil, nil
+	}
 	in.row = in.table.read(slot, in.row)
 	n := heaviest(in.row, in.alpha)
 	return in.row[:n], in.row[n:]
 }
 
-// measure finds the start and the top of each list, and counts the postings.
-func (in *inverter) measure() int {
+// measure finds the length and the top of each list.
+func (in *inverter) measure() {
+	in.bins = make([]bin, 2*in.terms)
+	if in.alpha < 1 {
+		in.pruned = make([]float32, 2*in.terms)
+	}
 	for slot := range in.table.rows {
 		kept, pruned := in.split(slot)
-		for _, e := range kept {
-			l := &in.lists[e.list()]
-			l.start++
-			if m := magnitude(e.weight); m > l.top {
-				l.top = m
-			}
-		}
+		count(in.bins, in.terms, kept)
 		for _, e := range pruned {
-			in.pruned[e.list()] = max(in.pruned[e.list()], magnitude(e.weight))
+			at := sign(e.weight)*in.terms + e.term
+			in.pruned[at] = max(in.pruned[at], magnitude(e.weight))
 		}
+		in.postings += len(kept)
 	}
-	var total uint32
-	for i, l := range in.lists {
-		in.lists[i].start = total
-		total += l.start
+	if !slices.ContainsFunc(in.bins[in.terms:], func(b bin) bool { return b.len > 0 }) {
+		in.bins = in.bins[:in.terms]
 	}
-	return int(total)
 }
 
-// scatter writes each posting to its list as (maxValue-value)<<16 | slot. It
-// uses up the starts of the lists.
-func (in *inverter) scatter(postings []uint32) {
+//go:noinline
+func count(bins []bin, terms uint32, entries []entry) {
+	for _, e := range entries {
+		b := &bins[sign(e.weight)*terms+e.term]
+		b.len++
+		if m := magnitude(e.weight); m > b.top {
+			b.top = m
+		}
+	}
+}
+
+// shelve writes each posting to its shelf, and moves each shelf's start to its end.
+func (in *inverter) shelve(postings, shelves []uint32) {
 	for slot := range in.table.rows {
 		kept, _ := in.split(slot)
-		for _, e := range kept {
-			l := &in.lists[e.list()]
-			value := min(maxValue, 1+uint32(float64(magnitude(e.weight))*maxValue/float64(l.top)))
-			postings[l.start] = (maxValue-value)<<16 | uint32(slot)
-			l.start++
-		}
+		in.shelveRow(postings, shelves, kept, uint32(slot))
 	}
 }
 
-// sortPostings unpacks a list in order of falling value, then rising slot.
-func sortPostings(postings []uint32, slots []uint16, values []uint8) {
-	if len(postings) < 24 {
-		slices.Sort(postings)
-		for i, p := range postings {
-			slots[i], values[i] = uint16(p), maxValue-uint8(p>>16)
+func (in *inverter) shelveRow(postings, shelves []uint32, entries []entry, slot uint32) {
+	for _, e := range entries {
+		list := sign(e.weight)*in.terms + e.term
+		below := min(maxValue-1, uint32(float64(magnitude(e.weight))*maxValue/float64(in.bins[list].top)))
+		at := &shelves[list/shelf]
+		postings[*at] = list<<24 | (maxValue-1-below)<<16 | slot
+		*at++
+	}
+}
+
+// storeShelf sorts the postings of a shelf by list, falling value and rising
+// slot, and stores them. The spare array must be as long as they are.
+func storeShelf(postings, spare []uint32, lists []list, to []byte) {
+	var byValue, byList [256]uint32
+	for _, p := range postings {
+		byValue[uint8(p>>16)]++
+	}
+	var values, total uint32
+	for i, n := range &byValue {
+		byValue[i], values = values, values+n
+	}
+	for i, l := range lists {
+		byList[i], total = total, total+l.len
+	}
+	distribute(spare, postings, &byValue, 16)
+	distribute(postings, spare, &byList, 24)
+	for _, l := range lists {
+		storeList(postings[:l.len], to[l.start:])
+		postings = postings[l.len:]
+	}
+}
+
+// distribute is one pass of a radix sort.
+//
+//go:noinline
+func distribute(to, from []uint32, next *[256]uint32, shift uint) {
+	for _, p := range from {
+		at := &next[uint8(p>>(shift&31))]
+		to[*at] = p
+		*at++
+	}
+}
+
+func storeList(sorted []uint32, to []byte) {
+	for ; len(sorted) >= kernel.Block; sorted, to = sorted[kernel.Block:], to[kernel.BlockSize:] {
+		block := (*[kernel.BlockSize]byte)(to)
+		for i, p := range (*[kernel.Block]uint32)(sorted) {
+			block[i] = maxValue - uint8(p>>16)
+			binary.LittleEndian.PutUint16(block[kernel.Block+2*i:], uint16(p))
 		}
-		return
 	}
-	var next [maxValue + 1]uint32
-	for _, p := range postings {
-		next[uint8(p>>16)]++
-	}
-	var total uint32
-	for i, n := range &next {
-		next[i] = total
-		total += n
-	}
-	for _, p := range postings {
-		rank := uint8(p >> 16)
-		slots[next[rank]], values[next[rank]] = uint16(p), maxValue-rank
-		next[rank]++
+	for i, p := range sorted {
+		to[i] = maxValue - uint8(p>>16)
+		binary.LittleEndian.PutUint16(to[len(sorted)+2*i:], uint16(p))
 	}
 }

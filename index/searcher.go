@@ -15,40 +15,46 @@ type searcher struct {
 	snapshot *snapshot
 	best     best
 
-	terms   dictionary // of the query
-	query   []entry    // by number in terms
-	visits  []visit    // by part
-	matches []match    // of all the parts looked up
+	terms        dictionary // of the query
+	query        []entry    // by number in terms
+	translations []translation
+	visits       []visit // by part
+	matches      []match // holds those of the visits
 
 	// A true score differs from the stored one by at most relative times the sum
 	// of the products' magnitudes, plus absolute.
 	relative, absolute float64
 
+	// Of the first part: the postings of the query for each row, and the greatest possible score.
+	density, ceiling float64
+
 	sums    *kernel.Sums
 	cursors []cursor
 	runs    []kernel.Run
+	spans   []kernel.Span
 	harvest []int32
 	batch   []candidate
-	pool    pool
+	scouted []scored
+	pool    []candidate
+	grader  grader
+	margin  margin
+	// forecasts has the scores that an approximate search expects of its best rows.
+	forecasts podium
 
-	dense    []float32 // the query, by the terms of one part
+	dense    denseQuery
 	rows     [reorderBatch]kernel.Row
 	products [reorderBatch]kernel.Products
 }
 
 // A visit is what a search has learned of one part.
 type visit struct {
-	matched  bool
-	from, to int // in matches
+	matched     bool
+	translation int     // of the part's vocabulary
+	own         []match // among the part's own terms
 
 	unit   float64 // the score that 1 in the accumulator stands for
 	unread float64 // the most that the postings not read add to a row's score
-}
-
-// A match is a query term that a part has, by its number there.
-type match struct {
-	entry
-	rank int // in searcher.query
+	cut    float64 // in an approximate search, the product below which postings were not read
 }
 
 // A candidate is a row and its accumulated sum.
@@ -78,7 +84,7 @@ func (v *View) begin(q Query) (*searcher, error) {
 	s.best.start(min(q.K, max(1, v.Len())), min(q.Spare, v.Len()))
 	s.visits, s.matches = resized(s.visits, len(s.snapshot.parts)), s.matches[:0]
 	clear(s.visits)
-	s.dense = resized(s.dense, s.snapshot.terms)
+	s.dense.weights = resized(s.dense.weights, s.snapshot.terms)
 	return s, nil
 }
 
@@ -110,25 +116,19 @@ func (s *searcher) load(v Vector, longest int) error {
 func (s *searcher) finish(rows int) Result {
 	result := s.best.result(s.snapshot.parts, rows)
 	result.Slack = max(result.Slack, s.absolute)
-	s.snapshot = nil
-	searchers.Put(s)
+	s.end()
 	return result
 }
 
-// match returns the query in the terms of a part.
-func (s *searcher) match(part int) []match {
-	v := &s.visits[part]
-	if !v.matched {
-		terms := &s.snapshot.parts[part].terms
-		v.matched, v.from = true, len(s.matches)
-		for rank, e := range s.query {
-			if term, ok := terms.find(s.terms.name(e.term)); ok {
-				s.matches = append(s.matches, match{entry{term, e.weight}, rank})
-			}
-		}
-		v.to = len(s.matches)
+// end gives up the searcher, which then refers to no index.
+func (s *searcher) end() {
+	s.dense.set(nil, nil)
+	for i := range s.translations {
+		s.translations[i].common = nil
 	}
-	return s.matches[v.from:v.to]
+	clear(s.rows[:])
+	s.snapshot, s.translations = nil, s.translations[:0]
+	searchers.Put(s)
 }
 
 func (s *searcher) locate(key name) (candidate, bool) {
@@ -152,46 +152,59 @@ func distinct(candidates []candidate) []candidate {
 	return slices.Compact(candidates)
 }
 
-// reorder scores candidates by their full vectors and offers them to s.best. It
-// is fastest when those of a part lie together.
+// reorder scores candidates by their full vectors, and offers them to s.best.
 func (s *searcher) reorder(candidates []candidate) {
-	for len(candidates) > 0 {
-		part, n := candidates[0].part, 1
-		for n < len(candidates) && candidates[n].part == part {
-			n++
+	for batch := range slices.Chunk(candidates, reorderBatch) {
+		s.multiply(batch)
+		for i, c := range batch {
+			row := s.scored(i, c)
+			s.margin.observe(&s.visits[c.part], row)
+			s.best.offer(row)
 		}
-		matches := s.match(int(part))
-		for _, m := range matches {
-			s.dense[m.term] = m.weight
-		}
-		for batch := range slices.Chunk(candidates[:n], reorderBatch) {
-			s.score(&s.snapshot.parts[part].table, batch)
-		}
-		for _, m := range matches {
-			s.dense[m.term] = 0
-		}
-		candidates = candidates[n:]
 	}
 }
 
-func (s *searcher) score(t *table, batch []candidate) {
+// multiply fills s.rows and s.products for a batch.
+func (s *searcher) multiply(batch []candidate) {
 	rows := s.rows[:len(batch)]
 	for i, c := range batch {
-		rows[i] = t.rows[c.slot]
+		rows[i] = s.snapshot.parts[c.part].row(c.slot)
 	}
-	kernel.Active.Reorder(s.dense, t.words, rows, s.products[:])
+	from := 0
 	for i, c := range batch {
-		scale := float64(pow2(int(rows[i].Exp)))
-		positive, negative := s.products[i].Positive*scale, s.products[i].Negative*scale
-		score, slack := positive+negative, (positive-negative)*s.relative+s.absolute
-		row := scored{candidate: c, score: score, lower: score - slack, upper: score + slack}
-		if negative == 0 && row.lower < 0 {
-			row.lower = 0
+		v := s.match(int(c.part))
+		if shared := s.translations[v.translation].matches; !s.dense.holds(shared, v.own) {
+			kernel.Active.Reorder(s.dense.weights, rows[from:], s.products[from:i])
+			s.dense.set(shared, v.own)
+			from = i
 		}
-		if positive == 0 && row.upper > 0 {
-			row.upper = 0
-		}
-		s.pool.observe(s.visits[c.part].estimate(int(c.sum)), score, s.best.bar)
-		s.best.offer(row)
 	}
+	kernel.Active.Reorder(s.dense.weights, rows[from:], s.products[from:len(batch)])
+}
+
+// scored returns candidate i of the batch last multiplied.
+func (s *searcher) scored(i int, c candidate) scored {
+	scale := float64(pow2(int(s.rows[i].Exp)))
+	positive, negative := s.products[i].Positive*scale, s.products[i].Negative*scale
+	score, slack := positive+negative, (positive-negative)*s.relative+s.absolute
+	row := scored{candidate: c, score: score, lower: score - slack, upper: score + slack}
+	if negative == 0 && row.lower < 0 {
+		row.lower = 0
+	}
+	if positive == 0 && row.upper > 0 {
+		row.upper = 0
+	}
+	return row
+}
+
+// reorderGiants scores the rows of a part that have no postings.
+func (s *searcher) reorderGiants(part int) {
+	p := &s.snapshot.parts[part]
+	s.batch = s.batch[:0]
+	for _, slot := range p.giants {
+		if !p.dead.has(int(slot)) {
+			s.batch = append(s.batch, candidate{part: int32(part), slot: slot, sum: hidden})
+		}
+	}
+	s.reorder(s.batch)
 }

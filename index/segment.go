@@ -11,23 +11,28 @@ const maxValue = 255
 
 // A segment is one window of rows, and their postings.
 //
-// Term t has two lists: 2t for its positive weights and 2t+1 for its negative
-// ones. A list is sorted by falling value, and a value v stands for a magnitude
-// from (v-1)/maxValue to v/maxValue of the list's top.
+// A term has a list for its positive weights and one for its negative ones. A
+// value v there stands for a magnitude from (v-1)/maxValue to v/maxValue of the
+// list's top.
 type segment struct {
 	table
-	lists  []list // and one more, where the last ends
-	slots  []uint16
-	values []uint8
-	pruned []float32 // by list, the greatest magnitude that alpha left out; nil for alpha 1
+	lists    [2][]list    // by sign and term; empty for a sign that no weight has
+	pruned   [2][]float32 // likewise, the greatest magnitude that alpha left out
+	postings []byte
+	// giants are the few rows with far greater weights than the others. They
+	// would coarsen every list that they are in, so they have no postings, and
+	// each search reorders them.
+	giants   []uint16
+	uncommon int // how many postings have terms outside the vocabulary
 
 	memory arena
 	refs   atomic.Int32
 }
 
 type list struct {
-	start uint32
-	top   float32
+	start, len uint32 // in bytes, and in postings
+	top        float32
+	cutScale   float32
 }
 
 func (s *segment) retain() { s.refs.Add(1) }

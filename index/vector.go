@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
+	"strings"
 )
 
 const (
@@ -48,6 +50,14 @@ func (v Vector) check() error {
 		}
 	}
 	return nil
+}
+
+func (v Vector) clone() Vector {
+	c := Vector{IDs: slices.Clone(v.IDs), Weights: slices.Clone(v.Weights)}
+	for _, token := range v.Tokens {
+		c.Tokens = append(c.Tokens, strings.Clone(token))
+	}
+	return c
 }
 
 func (v Vector) term(i int) name {

@@ -11,24 +11,27 @@ var errReleased = errors.New("the view is released")
 
 // A snapshot is the index as of one commit, shared by all views of that commit.
 type snapshot struct {
-	options Options
-	parts   []part // largest first
-	rows    int
-	bytes   int64
-	longest int // the most entries in a row
-	terms   int // the most terms in a segment
-	refs    atomic.Int64
+	options  Options
+	steering *steering
+	changes  int64  // counts the rows ever put or deleted
+	parts    []part // largest first
+	rows     int
+	bytes    int64
+	longest  int // the most entries in a row
+	terms    int // the most terms in a segment
+	refs     atomic.Int64
 }
 
-func newSnapshot(options Options, parts []*workingPart) *snapshot {
-	s := &snapshot{options: options, parts: make([]part, len(parts))}
+func newSnapshot(x *Index) *snapshot {
+	parts := x.parts
+	s := &snapshot{options: x.options, steering: &x.steering, changes: x.changes, parts: make([]part, len(parts))}
 	s.refs.Store(1)
 	slices.SortStableFunc(parts, func(a, b *workingPart) int { return cmp.Compare(len(b.rows), len(a.rows)) })
 	for i, p := range parts {
 		s.parts[i] = p.share()
 		s.rows += p.liveRows()
 		s.bytes += int64(len(p.memory.block) + footprint(p.dead.bits))
-		s.longest, s.terms = max(s.longest, p.longest), max(s.terms, p.terms.len())
+		s.longest, s.terms = max(s.longest, p.longest), max(s.terms, p.terms())
 	}
 	return s
 }
@@ -78,4 +81,14 @@ func (v *View) Release() {
 func (v *View) Len() int { return v.snapshot.rows }
 
 // Bytes returns the memory that the view's rows and postings take.
-func (v *View) Bytes() int64 { return v.snapshot.bytes }
+func (v *View) Bytes() int64 {
+	bytes := v.snapshot.bytes
+	counted := []*vocabulary{nil}
+	for _, p := range v.snapshot.parts {
+		if !slices.Contains(counted, p.common) {
+			counted = append(counted, p.common)
+			bytes += int64(p.common.footprint())
+		}
+	}
+	return bytes
+}

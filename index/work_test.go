@@ -1,6 +1,7 @@
 package index
 
 import (
+	"math"
 	"slices"
 	"testing"
 
@@ -10,34 +11,69 @@ import (
 // work is what the kernels were made to do.
 type work struct{ postings, rows int }
 
-func workOf(t *testing.T, view *View, queries []Vector, recall float64) (w work) {
+func workOf(t *testing.T, view *View, queries []Vector, q Query) (w work) {
 	t.Helper()
 	active := kernel.Active
 	defer func() { kernel.Active = active }()
-	kernel.Active.Accumulate = func(sums *kernel.Sums, slots []uint16, values []uint8, runs []kernel.Run) {
-		before := slices.Clone(runs)
-		active.Accumulate(sums, slots, values, runs)
-		for i, run := range runs {
-			w.postings += int(run.Start - before[i].Start)
+	kernel.Active.Accumulate = func(sums *kernel.Sums, postings []byte, runs []kernel.Run) {
+		active.Accumulate(sums, postings, runs)
+		for _, run := range runs {
+			w.postings += int(run.Read)
 		}
 	}
-	kernel.Active.Reorder = func(query []float32, words []uint32, rows []kernel.Row, out []kernel.Products) {
-		w.rows += len(rows)
-		active.Reorder(query, words, rows, out)
+	kernel.Active.Reorder = func(query []float32, rows []kernel.Row, out []kernel.Products) {
+		w.rows += len(out)
+		active.Reorder(query, rows, out)
 	}
-	for _, v := range queries {
-		search(t, view, Query{Vector: v, K: 10, Recall: recall})
+	for _, q.Vector = range queries {
+		search(t, view, q)
 	}
 	return w
 }
 
-func TestLowerRecallReadsFewerPostings(t *testing.T) {
+func TestLessEffortReadsFewerPostings(t *testing.T) {
 	rows, queries := corpora["heavy tails"].draw(30_000, 20)
-	unpruned := workOf(t, viewOf(t, load(t, Options{Beta: 1}, rows)), queries, 0.9)
+	unpruned := workOf(t, viewOf(t, load(t, Options{Beta: 1}, rows)), queries, Query{K: 10})
 	view := viewOf(t, load(t, Options{}, rows))
-	exact, approximate := workOf(t, view, queries, 1), workOf(t, view, queries, 0.9)
+	exact, approximate := workOf(t, view, queries, Query{K: 10, Recall: 1}), workOf(t, view, queries, Query{K: 10, Effort: 5})
 	if exact.postings > unpruned.postings/2 || approximate.postings >= exact.postings || exact.rows > len(queries)*len(rows)/20 {
 		t.Errorf("unpruned %+v, exact %+v, approximate %+v", unpruned, exact, approximate)
+	}
+}
+
+func TestGiantsCostLittle(t *testing.T) {
+	rows, queries := corpora["uniform"].draw(20_000, 20)
+	q := Query{K: 10, Spare: 10, Recall: 1}
+	usual := workOf(t, viewOf(t, load(t, Options{}, rows)), queries, q)
+	for _, slot := range []int{0, 7777} {
+		rows[slot] = sparse(900, func() (int, float64) { slot++; return slot % 300, 1000 })
+	}
+	x, m := load(t, Options{}, rows), modelOf(rows)
+	x.Delete(keyOf(0))
+	delete(m, "0")
+	x.Commit()
+	view := viewOf(t, x)
+	if with := workOf(t, view, queries, q); with.rows > 2*usual.rows {
+		t.Errorf("%+v with two huge rows, and %+v without", with, usual)
+	}
+	for i, v := range queries[:4] {
+		q.Vector = v
+		checkSearch(t, view, m, alternating(i, q))
+	}
+}
+
+func TestSearchAllocatesOnlyItsResult(t *testing.T) {
+	rows, queries := corpora["heavy tails"].draw(30_000, 1)
+	view := viewOf(t, load(t, Options{Window: 1024}, rows))
+	for i := range 2 {
+		// Under the race detector a sync.Pool drops searchers at random.
+		least := math.Inf(1)
+		for range 20 {
+			least = min(least, testing.AllocsPerRun(1, func() { search(t, view, alternating(i, Query{Vector: queries[0], K: 10})) }))
+		}
+		if least > 2 {
+			t.Errorf("a search allocates %v times", least)
+		}
 	}
 }
 

@@ -4,201 +4,151 @@
 
 #include "textflag.h"
 
-// func accumulateAVX512(sums *int16, slots []uint16, values []uint8, runs []byte)
-// Requires: AVX, AVX512BW, AVX512F, AVX512VL, BMI2, CMOV, MMX+, POPCNT
-TEXT ·accumulateAVX512(SB), NOSPLIT, $64-80
-	MOVQ         sums+0(FP), DX
-	MOVQ         slots_base+8(FP), BX
-	MOVQ         values_base+32(FP), SI
-	MOVQ         runs_base+56(FP), DI
-	MOVQ         runs_len+64(FP), R8
+// func accumulateAVX2(sums *int16, postings []byte, runs []byte)
+// Requires: AVX, AVX2, MMX+
+TEXT ·accumulateAVX2(SB), NOSPLIT, $32-56
+	MOVQ         sums+0(FP), BX
+	MOVQ         postings_base+8(FP), SI
+	MOVQ         runs_base+32(FP), DI
+	MOVQ         runs_len+40(FP), R8
 	IMUL3Q       $0x00000010, R8, R8
 	ADDQ         DI, R8
 	MOVL         $0x00010001, AX
 	VMOVD        AX, X2
-	VPBROADCASTD X2, Z2
-	MOVQ         DI, R9
+	VPBROADCASTD X2, Y2
 
 run:
-	CMPQ    DI, R8
-	JAE     done
-	LEAQ    64(DI), CX
-	CMPQ    CX, R8
-	CMOVQHI R8, CX
-
-prefetch:
-	CMPQ       R9, CX
-	JAE        prefetched
-	MOVL       (R9), AX
-	PREFETCHT0 (SI)(AX*1)
-	PREFETCHT0 64(SI)(AX*1)
-	PREFETCHT0 (BX)(AX*2)
-	PREFETCHT0 64(BX)(AX*2)
-	PREFETCHT0 128(BX)(AX*2)
-	PREFETCHT0 192(BX)(AX*2)
-	ADDQ       $0x10, R9
-	JMP        prefetch
-
-prefetched:
+	CMPQ         DI, R8
+	JAE          done
 	MOVL         (DI), AX
+	ADDQ         SI, AX
 	MOVL         4(DI), CX
-	VPBROADCASTW 8(DI), Z0
-	VPBROADCASTW 10(DI), Z1
+	MOVBLZX      15(DI), DX
+	VPBROADCASTW 12(DI), Y0
+	VPBROADCASTB 14(DI), Y1
 
 block:
-	LEAQ       32(AX), R10
-	CMPQ       R10, CX
-	JA         tail
-	MOVBLZX    31(SI)(AX*1), R10
-	CMPW       R10, 12(DI)
-	JB         tail
-	PREFETCHT0 128(SI)(AX*1)
-	PREFETCHT0 256(BX)(AX*2)
-	VPMOVZXBW  (SI)(AX*1), Z3
-	VPADDW     Z1, Z3, Z3
-	VPSLLW     $0x08, Z3, Z3
-	VPMULHUW   Z0, Z3, Z3
-	VPXORD     Z1, Z3, Z3
-	VPADDW     Z2, Z3, Z3
-	VMOVDQU16  Z3, (SP)
-	MOVWLZX    (BX)(AX*2), R10
-	MOVWLZX    (SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    2(BX)(AX*2), R10
-	MOVWLZX    2(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    4(BX)(AX*2), R10
-	MOVWLZX    4(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    6(BX)(AX*2), R10
-	MOVWLZX    6(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    8(BX)(AX*2), R10
-	MOVWLZX    8(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    10(BX)(AX*2), R10
-	MOVWLZX    10(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    12(BX)(AX*2), R10
-	MOVWLZX    12(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    14(BX)(AX*2), R10
-	MOVWLZX    14(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    16(BX)(AX*2), R10
-	MOVWLZX    16(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    18(BX)(AX*2), R10
-	MOVWLZX    18(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    20(BX)(AX*2), R10
-	MOVWLZX    20(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    22(BX)(AX*2), R10
-	MOVWLZX    22(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    24(BX)(AX*2), R10
-	MOVWLZX    24(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    26(BX)(AX*2), R10
-	MOVWLZX    26(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    28(BX)(AX*2), R10
-	MOVWLZX    28(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    30(BX)(AX*2), R10
-	MOVWLZX    30(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    32(BX)(AX*2), R10
-	MOVWLZX    32(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    34(BX)(AX*2), R10
-	MOVWLZX    34(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    36(BX)(AX*2), R10
-	MOVWLZX    36(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    38(BX)(AX*2), R10
-	MOVWLZX    38(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    40(BX)(AX*2), R10
-	MOVWLZX    40(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    42(BX)(AX*2), R10
-	MOVWLZX    42(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    44(BX)(AX*2), R10
-	MOVWLZX    44(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    46(BX)(AX*2), R10
-	MOVWLZX    46(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    48(BX)(AX*2), R10
-	MOVWLZX    48(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    50(BX)(AX*2), R10
-	MOVWLZX    50(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    52(BX)(AX*2), R10
-	MOVWLZX    52(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    54(BX)(AX*2), R10
-	MOVWLZX    54(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    56(BX)(AX*2), R10
-	MOVWLZX    56(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    58(BX)(AX*2), R10
-	MOVWLZX    58(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    60(BX)(AX*2), R10
-	MOVWLZX    60(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    62(BX)(AX*2), R10
-	MOVWLZX    62(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	ADDQ       $0x20, AX
-	JMP        block
+	CMPQ       CX, $0x10
+	JB         last
+	PREFETCHT0 512(AX)
+	VPMOVZXBW  (AX), Y3
+	VPADDW     Y1, Y3, Y3
+	VPSLLW     $0x08, Y3, Y3
+	VPMULHUW   Y0, Y3, Y3
+	VPXOR      Y1, Y3, Y3
+	VPADDW     Y2, Y3, Y3
+	VMOVDQU    Y3, (SP)
+	MOVWLZX    (SP), R9
+	MOVWLZX    16(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    2(SP), R9
+	MOVWLZX    18(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    4(SP), R9
+	MOVWLZX    20(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    6(SP), R9
+	MOVWLZX    22(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    8(SP), R9
+	MOVWLZX    24(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    10(SP), R9
+	MOVWLZX    26(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    12(SP), R9
+	MOVWLZX    28(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    14(SP), R9
+	MOVWLZX    30(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    16(SP), R9
+	MOVWLZX    32(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    18(SP), R9
+	MOVWLZX    34(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    20(SP), R9
+	MOVWLZX    36(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    22(SP), R9
+	MOVWLZX    38(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    24(SP), R9
+	MOVWLZX    40(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    26(SP), R9
+	MOVWLZX    42(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    28(SP), R9
+	MOVWLZX    44(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	MOVWLZX    30(SP), R9
+	MOVWLZX    46(AX), R10
+	ADDW       R9, (BX)(R10*2)
+	ADDQ       $0x30, AX
+	SUBQ       $0x10, CX
+	CMPB       -33(AX), DL
+	JAE        block
+	JMP        next
 
-tail:
-	SUBQ         AX, CX
-	MOVQ         $0x00000020, R10
-	CMPQ         CX, R10
-	CMOVQLT      CX, R10
-	MOVQ         $-1, CX
-	BZHIQ        R10, CX, CX
-	KMOVQ        CX, K1
-	VMOVDQU8.Z   (SI)(AX*1), K1, Y3
-	VPMOVZXBW    Y3, Z3
-	VPBROADCASTW 12(DI), Z4
-	VPCMPUW      $0x05, Z4, Z3, K1
-	KMOVD        K1, CX
-	POPCNTL      CX, CX
-	JZ           next
-	VPADDW       Z1, Z3, Z3
-	VPSLLW       $0x08, Z3, Z3
-	VPMULHUW     Z0, Z3, Z3
-	VPXORD       Z1, Z3, Z3
-	VPADDW       Z2, Z3, Z3
-	VMOVDQU16    Z3, (SP)
-	XORL         R10, R10
+last:
+	TESTQ   CX, CX
+	JZ      next
+	MOVWLZX 12(DI), DX
+	MOVBLSX 14(DI), R9
+	LEAQ    (AX)(CX*1), R11
 
 posting:
-	MOVWLZX (BX)(AX*2), R11
-	MOVWLZX (SP)(R10*2), R12
-	ADDW    R12, (DX)(R11*2)
-	INCQ    AX
-	INCQ    R10
-	CMPQ    R10, CX
-	JB      posting
+	MOVBLZX -1(AX)(CX*1), R10
+	ADDL    R9, R10
+	IMULL   DX, R10
+	SHRL    $0x08, R10
+	XORL    R9, R10
+	INCL    R10
+	MOVWLZX -2(R11)(CX*2), R12
+	ADDW    R10, (BX)(R12*2)
+	DECQ    CX
+	JNZ     posting
 
 next:
-	MOVL AX, (DI)
+	MOVL 4(DI), AX
+	SUBL CX, AX
+	MOVL AX, 8(DI)
 	ADDQ $0x10, DI
 	JMP  run
 
 done:
 	VZEROUPPER
+	RET
+
+// func prefetch(memory []byte, spans []byte)
+// Requires: MMX+
+TEXT ·prefetch(SB), NOSPLIT, $0-48
+	MOVQ   memory_base+0(FP), AX
+	MOVQ   spans_base+24(FP), CX
+	MOVQ   spans_len+32(FP), DX
+	IMUL3Q $0x00000008, DX, DX
+	ADDQ   CX, DX
+
+span:
+	CMPQ CX, DX
+	JAE  done
+	MOVL (CX), BX
+	MOVL 4(CX), SI
+	ADDQ AX, BX
+	ADDQ BX, SI
+	ANDQ $-64, BX
+
+line:
+	PREFETCHT1 (BX)
+	ADDQ       $0x40, BX
+	CMPQ       BX, SI
+	JB         line
+	ADDQ       $0x08, CX
+	JMP        span
+
+done:
 	RET
 
 // func harvestAVX512(sums []int16, first int, floor int16, out []int32) int
@@ -268,15 +218,17 @@ done:
 	VZEROUPPER
 	RET
 
-// func reorderAVX512(query []float32, words []uint32, rows []byte, out []byte)
+// func reorderAVX512(query []float32, rows []byte, out []byte)
 // Requires: AVX, AVX512BW, AVX512DQ, AVX512F, BMI2, CMOV, MMX+
-TEXT ·reorderAVX512(SB), NOSPLIT, $0-96
+TEXT ·reorderAVX512(SB), NOSPLIT, $0-72
 	MOVQ         query_base+0(FP), AX
-	MOVQ         words_base+24(FP), BX
-	MOVQ         rows_base+48(FP), SI
-	MOVQ         out_base+72(FP), DI
-	MOVQ         rows_len+56(FP), R8
-	IMUL3Q       $0x00000008, R8, R8
+	MOVQ         rows_base+24(FP), BX
+	MOVQ         out_base+48(FP), SI
+	MOVQ         rows_len+32(FP), DI
+	IMUL3Q       $0x00000010, DI, DI
+	ADDQ         BX, DI
+	MOVQ         out_len+56(FP), R8
+	IMUL3Q       $0x00000010, R8, R8
 	ADDQ         SI, R8
 	MOVL         $0x0000ffff, CX
 	VMOVD        CX, X0
@@ -288,41 +240,44 @@ TEXT ·reorderAVX512(SB), NOSPLIT, $0-96
 	VMOVD        CX, X2
 	VPBROADCASTD X2, Z2
 	VPXORD       Z3, Z3, Z3
-	MOVQ         SI, R9
+	MOVQ         BX, R9
 
 row:
 	CMPQ    SI, R8
 	JAE     done
-	LEAQ    40(SI), CX
-	CMPQ    CX, R8
-	CMOVQHI R8, CX
+	LEAQ    112(BX), CX
+	CMPQ    CX, DI
+	CMOVQHI DI, CX
 
 prefetch:
-	CMPQ       R9, CX
-	JAE        prefetched
-	MOVL       (R9), DX
-	PREFETCHT0 (BX)(DX*4)
-	PREFETCHT0 64(BX)(DX*4)
-	PREFETCHT0 128(BX)(DX*4)
-	PREFETCHT0 192(BX)(DX*4)
-	PREFETCHT0 256(BX)(DX*4)
-	PREFETCHT0 320(BX)(DX*4)
-	PREFETCHT0 384(BX)(DX*4)
-	PREFETCHT0 448(BX)(DX*4)
-	PREFETCHT0 512(BX)(DX*4)
-	PREFETCHT0 576(BX)(DX*4)
-	ADDQ       $0x08, R9
+	CMPQ    R9, CX
+	JAE     prefetched
+	MOVQ    (R9), DX
+	MOVWLZX 8(R9), R10
+	MOVBLZX 11(R9), R11
+	SHLXQ   R11, R10, R10
+	MOVL    $0x00000190, R11
+	CMPQ    R10, R11
+	CMOVQHI R11, R10
+	LEAQ    (DX)(R10*4), R10
+	ANDQ    $-64, DX
+
+line:
+	PREFETCHT1 (DX)
+	ADDQ       $0x40, DX
+	CMPQ       DX, R10
+	JB         line
+	ADDQ       $0x10, R9
 	JMP        prefetch
 
 prefetched:
 	VPXORD  Z4, Z4, Z4
 	VPXORD  Z5, Z5, Z5
-	MOVL    (SI), CX
-	LEAQ    (BX)(CX*4), CX
-	MOVWLZX 4(SI), DX
+	MOVQ    (BX), CX
+	MOVWLZX 8(BX), DX
 	TESTQ   DX, DX
 	JZ      store
-	CMPB    7(SI), $0x00
+	CMPB    11(BX), $0x00
 	JE      narrow
 	MOVQ    DX, R10
 
@@ -400,202 +355,10 @@ store:
 	VHADDPD       Y5, Y4, Y7
 	VEXTRACTF128  $0x01, Y7, X6
 	VADDPD        X6, X7, X7
-	VMOVUPD       X7, (DI)
-	ADDQ          $0x10, DI
-	ADDQ          $0x08, SI
+	VMOVUPD       X7, (SI)
+	ADDQ          $0x10, SI
+	ADDQ          $0x10, BX
 	JMP           row
-
-done:
-	VZEROUPPER
-	RET
-
-// func accumulateAVX2(sums *int16, slots []uint16, values []uint8, runs []byte)
-// Requires: AVX, AVX2, CMOV, MMX+
-TEXT ·accumulateAVX2(SB), NOSPLIT, $64-80
-	MOVQ         sums+0(FP), DX
-	MOVQ         slots_base+8(FP), BX
-	MOVQ         values_base+32(FP), SI
-	MOVQ         runs_base+56(FP), DI
-	MOVQ         runs_len+64(FP), R8
-	IMUL3Q       $0x00000010, R8, R8
-	ADDQ         DI, R8
-	MOVL         $0x00010001, AX
-	VMOVD        AX, X2
-	VPBROADCASTD X2, Y2
-	MOVQ         DI, R9
-
-run:
-	CMPQ    DI, R8
-	JAE     done
-	LEAQ    64(DI), CX
-	CMPQ    CX, R8
-	CMOVQHI R8, CX
-
-prefetch:
-	CMPQ       R9, CX
-	JAE        prefetched
-	MOVL       (R9), AX
-	PREFETCHT0 (SI)(AX*1)
-	PREFETCHT0 64(SI)(AX*1)
-	PREFETCHT0 (BX)(AX*2)
-	PREFETCHT0 64(BX)(AX*2)
-	PREFETCHT0 128(BX)(AX*2)
-	PREFETCHT0 192(BX)(AX*2)
-	ADDQ       $0x10, R9
-	JMP        prefetch
-
-prefetched:
-	MOVL         (DI), AX
-	MOVL         4(DI), CX
-	VPBROADCASTW 8(DI), Y0
-	VPBROADCASTW 10(DI), Y1
-
-block:
-	LEAQ       32(AX), R10
-	CMPQ       R10, CX
-	JA         tail
-	MOVBLZX    31(SI)(AX*1), R10
-	CMPW       R10, 12(DI)
-	JB         tail
-	PREFETCHT0 128(SI)(AX*1)
-	PREFETCHT0 256(BX)(AX*2)
-	VPMOVZXBW  (SI)(AX*1), Y3
-	VPADDW     Y1, Y3, Y3
-	VPSLLW     $0x08, Y3, Y3
-	VPMULHUW   Y0, Y3, Y3
-	VPXOR      Y1, Y3, Y3
-	VPADDW     Y2, Y3, Y3
-	VMOVDQU    Y3, (SP)
-	VPMOVZXBW  16(SI)(AX*1), Y3
-	VPADDW     Y1, Y3, Y3
-	VPSLLW     $0x08, Y3, Y3
-	VPMULHUW   Y0, Y3, Y3
-	VPXOR      Y1, Y3, Y3
-	VPADDW     Y2, Y3, Y3
-	VMOVDQU    Y3, 32(SP)
-	MOVWLZX    (BX)(AX*2), R10
-	MOVWLZX    (SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    2(BX)(AX*2), R10
-	MOVWLZX    2(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    4(BX)(AX*2), R10
-	MOVWLZX    4(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    6(BX)(AX*2), R10
-	MOVWLZX    6(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    8(BX)(AX*2), R10
-	MOVWLZX    8(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    10(BX)(AX*2), R10
-	MOVWLZX    10(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    12(BX)(AX*2), R10
-	MOVWLZX    12(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    14(BX)(AX*2), R10
-	MOVWLZX    14(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    16(BX)(AX*2), R10
-	MOVWLZX    16(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    18(BX)(AX*2), R10
-	MOVWLZX    18(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    20(BX)(AX*2), R10
-	MOVWLZX    20(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    22(BX)(AX*2), R10
-	MOVWLZX    22(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    24(BX)(AX*2), R10
-	MOVWLZX    24(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    26(BX)(AX*2), R10
-	MOVWLZX    26(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    28(BX)(AX*2), R10
-	MOVWLZX    28(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    30(BX)(AX*2), R10
-	MOVWLZX    30(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    32(BX)(AX*2), R10
-	MOVWLZX    32(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    34(BX)(AX*2), R10
-	MOVWLZX    34(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    36(BX)(AX*2), R10
-	MOVWLZX    36(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    38(BX)(AX*2), R10
-	MOVWLZX    38(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    40(BX)(AX*2), R10
-	MOVWLZX    40(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    42(BX)(AX*2), R10
-	MOVWLZX    42(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    44(BX)(AX*2), R10
-	MOVWLZX    44(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    46(BX)(AX*2), R10
-	MOVWLZX    46(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    48(BX)(AX*2), R10
-	MOVWLZX    48(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    50(BX)(AX*2), R10
-	MOVWLZX    50(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    52(BX)(AX*2), R10
-	MOVWLZX    52(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    54(BX)(AX*2), R10
-	MOVWLZX    54(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    56(BX)(AX*2), R10
-	MOVWLZX    56(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    58(BX)(AX*2), R10
-	MOVWLZX    58(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    60(BX)(AX*2), R10
-	MOVWLZX    60(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	MOVWLZX    62(BX)(AX*2), R10
-	MOVWLZX    62(SP), R11
-	ADDW       R11, (DX)(R10*2)
-	ADDQ       $0x20, AX
-	JMP        block
-
-tail:
-	MOVWLZX 8(DI), R10
-	MOVWLSX 10(DI), R11
-
-posting:
-	CMPQ    AX, CX
-	JAE     next
-	MOVBLZX (SI)(AX*1), R12
-	CMPW    R12, 12(DI)
-	JB      next
-	ADDL    R11, R12
-	IMULL   R10, R12
-	SHRL    $0x08, R12
-	XORL    R11, R12
-	INCL    R12
-	MOVWLZX (BX)(AX*2), R13
-	ADDW    R12, (DX)(R13*2)
-	INCQ    AX
-	JMP     posting
-
-next:
-	MOVL AX, (DI)
-	ADDQ $0x10, DI
-	JMP  run
 
 done:
 	VZEROUPPER
@@ -679,15 +442,17 @@ done:
 	VZEROUPPER
 	RET
 
-// func reorderAVX2(query []float32, words []uint32, rows []byte, out []byte)
-// Requires: AVX, AVX2, CMOV, MMX+
-TEXT ·reorderAVX2(SB), NOSPLIT, $0-96
+// func reorderAVX2(query []float32, rows []byte, out []byte)
+// Requires: AVX, AVX2, BMI2, CMOV, MMX+
+TEXT ·reorderAVX2(SB), NOSPLIT, $0-72
 	MOVQ         query_base+0(FP), AX
-	MOVQ         words_base+24(FP), BX
-	MOVQ         rows_base+48(FP), SI
-	MOVQ         out_base+72(FP), DI
-	MOVQ         rows_len+56(FP), R8
-	IMUL3Q       $0x00000008, R8, R8
+	MOVQ         rows_base+24(FP), BX
+	MOVQ         out_base+48(FP), SI
+	MOVQ         rows_len+32(FP), DI
+	IMUL3Q       $0x00000010, DI, DI
+	ADDQ         BX, DI
+	MOVQ         out_len+56(FP), R8
+	IMUL3Q       $0x00000010, R8, R8
 	ADDQ         SI, R8
 	MOVL         $0x0000ffff, CX
 	VMOVD        CX, X0
@@ -702,41 +467,44 @@ TEXT ·reorderAVX2(SB), NOSPLIT, $0-96
 	MOVQ         $0x0706050403020100, CX
 	VMOVQ        CX, X4
 	VPMOVZXBD    X4, Y4
-	MOVQ         SI, R9
+	MOVQ         BX, R9
 
 row:
 	CMPQ    SI, R8
 	JAE     done
-	LEAQ    40(SI), CX
-	CMPQ    CX, R8
-	CMOVQHI R8, CX
+	LEAQ    112(BX), CX
+	CMPQ    CX, DI
+	CMOVQHI DI, CX
 
 prefetch:
-	CMPQ       R9, CX
-	JAE        prefetched
-	MOVL       (R9), DX
-	PREFETCHT0 (BX)(DX*4)
-	PREFETCHT0 64(BX)(DX*4)
-	PREFETCHT0 128(BX)(DX*4)
-	PREFETCHT0 192(BX)(DX*4)
-	PREFETCHT0 256(BX)(DX*4)
-	PREFETCHT0 320(BX)(DX*4)
-	PREFETCHT0 384(BX)(DX*4)
-	PREFETCHT0 448(BX)(DX*4)
-	PREFETCHT0 512(BX)(DX*4)
-	PREFETCHT0 576(BX)(DX*4)
-	ADDQ       $0x08, R9
+	CMPQ    R9, CX
+	JAE     prefetched
+	MOVQ    (R9), DX
+	MOVWLZX 8(R9), R10
+	MOVBLZX 11(R9), R11
+	SHLXQ   R11, R10, R10
+	MOVL    $0x00000190, R11
+	CMPQ    R10, R11
+	CMOVQHI R11, R10
+	LEAQ    (DX)(R10*4), R10
+	ANDQ    $-64, DX
+
+line:
+	PREFETCHT1 (DX)
+	ADDQ       $0x40, DX
+	CMPQ       DX, R10
+	JB         line
+	ADDQ       $0x10, R9
 	JMP        prefetch
 
 prefetched:
 	VPXOR   Y5, Y5, Y5
 	VPXOR   Y6, Y6, Y6
-	MOVL    (SI), CX
-	LEAQ    (BX)(CX*4), CX
-	MOVWLZX 4(SI), DX
+	MOVQ    (BX), CX
+	MOVWLZX 8(BX), DX
 	TESTQ   DX, DX
 	JZ      store
-	CMPB    7(SI), $0x00
+	CMPB    11(BX), $0x00
 	JE      narrow
 	MOVQ    DX, R10
 
@@ -804,9 +572,9 @@ store:
 	VHADDPD      Y6, Y5, Y6
 	VEXTRACTF128 $0x01, Y6, X5
 	VADDPD       X5, X6, X6
-	VMOVUPD      X6, (DI)
-	ADDQ         $0x10, DI
-	ADDQ         $0x08, SI
+	VMOVUPD      X6, (SI)
+	ADDQ         $0x10, SI
+	ADDQ         $0x10, BX
 	JMP          row
 
 done:

@@ -12,28 +12,31 @@ import (
 func supported() []kernel.Set {
 	var levels []kernel.Set
 	if cpuid.CPU.Supports(cpuid.AVX2, cpuid.BMI1, cpuid.BMI2, cpuid.POPCNT) {
+		avx2 := kernel.Set{Name: "avx2", Accumulate: accumulateAVX2, Harvest: harvestAVX2, Reorder: reorderAVX2, Prefetch: prefetch}
 		if cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512DQ, cpuid.AVX512VL) {
-			levels = append(levels, kernel.Set{Name: "avx512", Accumulate: accumulateAVX512, Harvest: harvestAVX512, Reorder: reorderAVX512})
+			avx512 := avx2
+			avx512.Name, avx512.Harvest, avx512.Reorder = "avx512", harvestAVX512, reorderAVX512
+			levels = append(levels, avx512)
 		}
-		levels = append(levels, kernel.Set{Name: "avx2", Accumulate: accumulateAVX2, Harvest: harvestAVX2, Reorder: reorderAVX2})
+		levels = append(levels, avx2)
 	}
 	return append(levels, kernel.Portable)
 }
 
 //go:noescape
-func accumulateAVX512(sums *kernel.Sums, slots []uint16, values []uint8, runs []kernel.Run)
+func prefetch(memory []byte, spans []kernel.Span)
 
 //go:noescape
 func harvestAVX512(sums []int16, first int, floor int16, out []int32) int
 
 //go:noescape
-func reorderAVX512(query []float32, words []uint32, rows []kernel.Row, out []kernel.Products)
+func reorderAVX512(query []float32, rows []kernel.Row, out []kernel.Products)
 
 //go:noescape
-func accumulateAVX2(sums *kernel.Sums, slots []uint16, values []uint8, runs []kernel.Run)
+func accumulateAVX2(sums *kernel.Sums, postings []byte, runs []kernel.Run)
 
 //go:noescape
 func harvestAVX2(sums []int16, first int, floor int16, out []int32) int
 
 //go:noescape
-func reorderAVX2(query []float32, words []uint32, rows []kernel.Row, out []kernel.Products)
+func reorderAVX2(query []float32, rows []kernel.Row, out []kernel.Products)

@@ -1,12 +1,15 @@
 package simd
 
 import (
+	"cmp"
+	"encoding/binary"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
+	"unsafe"
 
 	"github.com/pgsindi/pgsindi/internal/kernel"
 )
@@ -47,31 +50,92 @@ func fill[T any](n int, next func() T) []T {
 	return s
 }
 
+// A posting is in a list of the trial.
+type posting struct {
+	slot  uint16
+	value uint8
+}
+
+func encode(to []byte, list []posting) []byte {
+	for block := range slices.Chunk(list, kernel.Block) {
+		for _, p := range block {
+			to = append(to, p.value)
+		}
+		for _, p := range block {
+			to = binary.LittleEndian.AppendUint16(to, p.slot)
+		}
+	}
+	return to
+}
+
+// lists returns some lists with a run on each, and what those should add up to.
+func (c trial) lists() (postings []byte, runs []kernel.Run, sums *kernel.Sums) {
+	sums = new(kernel.Sums)
+	for i := range 1 + c.n%9 {
+		list := fill(c.n>>(i%3), func() posting { return posting{uint16(c.Uint32()), uint8(1 + c.IntN(255))} })
+		slices.SortFunc(list, func(a, b posting) int { return cmp.Compare(b.value, a.value) })
+		run := kernel.Run{Start: uint32(len(postings)), Len: uint32(len(list)), Scale: 32896, Least: 1}
+		if i > 0 {
+			run.Scale, run.Sign, run.Least = uint16(c.Uint32()), -int8(c.IntN(2)), uint8(c.Uint32())
+		} else if c.n > 1 {
+			list[0].slot, list[c.n-1].slot = 0, math.MaxUint16
+		}
+		if i%4 == 3 {
+			run.Len = uint32(c.IntN(len(list)+1) / kernel.Block * kernel.Block)
+		}
+		for _, p := range list[:run.Len] {
+			if run.Sign == 0 {
+				sums[p.slot] += int16(int(p.value)*int(run.Scale)/256 + 1)
+			} else {
+				sums[p.slot] -= int16(int(p.value-1) * int(run.Scale) / 256)
+			}
+			if run.Read++; run.Read%kernel.Block == 0 && p.value < run.Least {
+				break
+			}
+		}
+		postings, runs = encode(postings, list), append(runs, run)
+	}
+	return postings, runs, sums
+}
+
 func TestAccumulate(t *testing.T) {
 	eachTrial(t, func(t *testing.T, c trial) {
-		slots := fill(c.n, func() uint16 { return uint16(c.Uint32()) })
-		values := fill(c.n, func() uint8 { return uint8(1 + c.IntN(255)) })
-		slices.Sort(values)
-		slices.Reverse(values)
-		if c.n > 1 {
-			slots[0], slots[c.n-1] = 0, math.MaxUint16
+		postings, runs, want := c.lists()
+		got, gotRuns := (*kernel.Sums)(guarded(t, make([]int16, kernel.Window), c.atEnd)), guarded(t, runs, c.atEnd)
+		for i := range gotRuns {
+			gotRuns[i].Read = math.MaxUint32
 		}
-		runs := fill(c.n%9, func() kernel.Run {
-			start := c.IntN(c.n + 1)
-			return kernel.Run{
-				Start: uint32(start), End: uint32(start + c.IntN(c.n-start+1)),
-				Scale: uint16(c.Uint32()), Sign: -int16(c.IntN(2)), Least: uint16(1 + c.IntN(256)),
-			}
-		})
-		runs = append(runs, kernel.Run{End: uint32(c.n), Scale: 32896, Least: 1})
+		c.level.Accumulate(got, nil, nil)
+		c.level.Accumulate(got, guarded(t, postings, c.atEnd), gotRuns)
+		if *got != *want || !slices.Equal(gotRuns, runs) {
+			t.Fatalf("%v: sums equal: %v; runs %v, want %v", c, *got == *want, gotRuns, runs)
+		}
+	})
+}
 
-		var want kernel.Sums
-		got, gotRuns := (*kernel.Sums)(guarded(t, want[:], c.atEnd)), guarded(t, runs, c.atEnd)
-		c.level.Accumulate(got, nil, nil, nil)
-		c.level.Accumulate(got, guarded(t, slots, c.atEnd), guarded(t, values, c.atEnd), gotRuns)
-		kernel.Portable.Accumulate(&want, slots, values, runs)
-		if *got != want || !slices.Equal(gotRuns, runs) {
-			t.Fatalf("%v: sums equal: %v; runs %v, want %v", c, *got == want, gotRuns, runs)
+func TestRevisitIsAHarvest(t *testing.T) {
+	eachTrial(t, func(t *testing.T, c trial) {
+		postings, runs, sums := c.lists()
+		floor, swept := int16(1+c.IntN(20000)), *sums
+		got, want := make([]int32, kernel.Window), make([]int32, kernel.Window)
+		got = got[:kernel.Revisit(sums, postings, runs, floor, got)]
+		want = want[:c.level.Harvest(swept[:], 0, floor, want)]
+		slices.Sort(got)
+		slices.Sort(want)
+		if !slices.Equal(got, want) || *sums != swept {
+			t.Fatalf("%v: got %v, want %v; cleared: %v", c, got, want, *sums == swept)
+		}
+	})
+}
+
+func TestPrefetchChangesNothing(t *testing.T) {
+	eachTrial(t, func(t *testing.T, c trial) {
+		want := fill(c.n, func() byte { return byte(c.Uint32()) })
+		memory, spans := guarded(t, want, c.atEnd), []kernel.Span{{Len: uint32(c.n)}, {Start: uint32(c.n)}}
+		c.level.Prefetch(nil, nil)
+		c.level.Prefetch(memory, guarded(t, spans, c.atEnd))
+		if !slices.Equal(memory, want) {
+			t.Fatalf("%v: the memory changed", c)
 		}
 	})
 }
@@ -79,12 +143,19 @@ func TestAccumulate(t *testing.T) {
 func TestHarvest(t *testing.T) {
 	eachTrial(t, func(t *testing.T, c trial) {
 		sums := fill(c.n, func() int16 { return int16(c.Uint32()) >> c.IntN(16) })
-		for _, floor := range []int16{math.MinInt16, -3, 0, 1, 20000, math.MaxInt16} {
+		if c.atEnd { // as in a search: few are large, or negative
+			sums = fill(c.n, func() int16 { return int16(c.IntN(64)) + int16(c.Uint32())*int16(c.IntN(50)/49) })
+		}
+		for _, floor := range []int16{math.MinInt16, -3, 0, 1, 63, 64, 20000, math.MaxInt16} {
 			first := c.IntN(kernel.Window - c.n + 1)
-			want := make([]int32, c.n)
-			cleared, got := guarded(t, sums, c.atEnd), guarded(t, want, c.atEnd)
+			var want []int32
+			for i, sum := range sums {
+				if sum >= floor {
+					want = append(want, int32(sum)<<16|int32(first+i))
+				}
+			}
+			cleared, got := guarded(t, sums, c.atEnd), guarded(t, make([]int32, c.n), c.atEnd)
 			got = got[:c.level.Harvest(cleared, first, floor, got)]
-			want = want[:kernel.Portable.Harvest(slices.Clone(sums), first, floor, want)]
 			if !slices.Equal(got, want) || !slices.Equal(cleared, make([]int16, c.n)) {
 				t.Fatalf("%v, floor %d: got %v, want %v, leaving %v", c, floor, got, want, cleared)
 			}
@@ -112,20 +183,21 @@ func TestReorder(t *testing.T) {
 				}
 				query[word] = weight() * float32(c.IntN(2))
 			}
-			rows := fill(c.n%7, func() kernel.Row {
+			words = guarded(t, words, c.atEnd)
+			rows := fill(c.n%11, func() kernel.Row {
 				if wide {
-					return kernel.Row{Start: uint32(len(words))}
+					return kernel.Row{}
 				}
-				start := c.IntN(c.n + 1)
-				return kernel.Row{Start: uint32(start), Len: uint16(c.IntN(c.n - start + 1)), Exp: -1}
+				start := c.IntN(c.n)
+				return kernel.Row{Words: &words[start], Len: uint16(c.IntN(c.n - start + 1)), Exp: -1}
 			})
-			rows = append(rows, kernel.Row{Len: uint16(c.n), Wide: wide})
+			rows = slices.Insert(rows, 0, kernel.Row{Words: unsafe.SliceData(words), Len: uint16(c.n), Wide: wide})
 
-			want := make([]kernel.Products, len(rows))
+			want := make([]kernel.Products, 1+c.IntN(len(rows)))
 			got := guarded(t, want, c.atEnd)
-			c.level.Reorder(nil, nil, nil, nil)
-			c.level.Reorder(guarded(t, query, c.atEnd), guarded(t, words, c.atEnd), guarded(t, rows, c.atEnd), got)
-			kernel.Portable.Reorder(query, words, rows, want)
+			c.level.Reorder(nil, nil, nil)
+			c.level.Reorder(guarded(t, query, c.atEnd), guarded(t, rows, c.atEnd), got)
+			kernel.Portable.Reorder(query, rows, want)
 			if !slices.EqualFunc(got, want, func(a, b kernel.Products) bool {
 				return math.Abs(a.Positive-b.Positive) <= 1e-11*b.Positive && math.Abs(a.Negative-b.Negative) <= -1e-11*b.Negative
 			}) {
@@ -150,5 +222,34 @@ func TestChoose(t *testing.T) {
 	}
 	if err := Err(); err != nil {
 		t.Errorf("running on %s: %v", Kernel(), err)
+	}
+}
+
+// BenchmarkKernels times each kernel at each level, on data that fits the cache.
+func BenchmarkKernels(b *testing.B) {
+	r := rand.New(rand.NewPCG(1, 0))
+	const postings, rowCount, entries, terms = 4096, 256, 126, 30_000
+	list := encode(nil, fill(postings, func() posting { return posting{uint16(r.Uint32()), 255} }))
+	// As in a row near the top, a sixth of the entries are in the query.
+	query := fill(terms, func() float32 { return float32(r.IntN(6) / 5) })
+	rows := fill(rowCount, func() kernel.Row {
+		words := fill(entries, func() uint32 { return kernel.Pack(uint16(r.IntN(terms)), 1) })
+		return kernel.Row{Words: &words[0], Len: entries}
+	})
+	sums, swept := new(kernel.Sums), new(kernel.Sums)
+	found, products := make([]int32, kernel.Window), make([]kernel.Products, rowCount)
+	runs := []kernel.Run{{Len: postings, Scale: 256}}
+	for _, level := range supported() {
+		measure := func(name, unit string, n int, run func()) {
+			b.Run(name+"/"+level.Name, func(b *testing.B) {
+				for b.Loop() {
+					run()
+				}
+				b.ReportMetric(float64(b.Elapsed())/float64(b.N*n), "ns/"+unit)
+			})
+		}
+		measure("accumulate", "posting", postings, func() { level.Accumulate(sums, list, runs) })
+		measure("harvest", "slot", kernel.Window, func() { level.Harvest(swept[:], 0, 100, found) })
+		measure("reorder", "row", rowCount, func() { level.Reorder(query, rows, products) })
 	}
 }

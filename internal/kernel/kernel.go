@@ -13,24 +13,38 @@ const Window = 1 << 16
 // Sums is the accumulator. Any uint16 slot lies inside it.
 type Sums [Window]int16
 
-// A Run is a stretch of postings, sorted by falling value, and what each adds
-// to its slot: value*Scale/256 rounded down, plus one; or, with Sign -1, minus
+// A list of postings is sorted by falling value, and stored in blocks. A block
+// of n postings has n values of a byte, then n little-endian slots of two. Only
+// the last block of a list is shorter than Block.
+const (
+	Block       = 16
+	PostingSize = 3
+	BlockSize   = Block * PostingSize
+)
+
+// A Run is the head of a list, and what each posting adds to its slot:
+// value*Scale/256 rounded down, plus one; or, with Sign -1, minus
 // (value-1)*Scale/256 rounded down. Either way the sum errs upward.
 type Run struct {
-	Start, End uint32
-	Scale      uint16
-	Sign       int16  // 0 or -1
-	Least      uint16 // 1 to 256; the run stops at the first smaller value
+	Start uint32 // in bytes
+	Len   uint32 // that of the list, or a multiple of Block below it
+	Read  uint32 // how many postings Accumulate took
+	Scale uint16
+	Sign  int8  // 0 or -1
+	Least uint8 // the run ends with the first block whose last value is less
 }
 
-// A Row locates a vector among 32-bit words. A narrow row has a word an entry,
-// made by Pack. A wide row has Len terms, then Len float32 weights.
+// A Row is a vector in 32-bit words. A narrow row has a word an entry, made by
+// Pack. A wide row has Len terms, then Len float32 weights.
 type Row struct {
-	Start uint32
+	Words *uint32
 	Len   uint16
 	Exp   int8 // weights are stored divided by 2^Exp; the kernels ignore it
 	Wide  bool
 }
+
+// A Span is a stretch of an array, in bytes.
+type Span struct{ Start, Len uint32 }
 
 // Products holds the sum of a row's positive products with the query, and the
 // sum of its negative ones.
@@ -40,17 +54,20 @@ type Products struct{ Positive, Negative float64 }
 type Set struct {
 	Name string
 
-	// Accumulate adds each run to sums, with wraparound, and moves the run's
-	// Start past the postings that it read.
-	Accumulate func(sums *Sums, slots []uint16, values []uint8, runs []Run)
+	// Accumulate adds each run to sums, with wraparound, and sets its Read.
+	Accumulate func(sums *Sums, postings []byte, runs []Run)
 
 	// Harvest zeroes sums, and writes sum<<16 | first+i to out for each sums[i]
 	// that was at least floor. It returns how many; out must be as long as sums.
 	Harvest func(sums []int16, first int, floor int16, out []int32) int
 
-	// Reorder multiplies each row by the dense query, which must have a place
-	// for every term in the rows. The products are exact.
-	Reorder func(query []float32, words []uint32, rows []Row, out []Products)
+	// Reorder multiplies the first len(out) rows by the dense query, which must
+	// have a place for every term in them. The products are exact. It may start
+	// to fetch the rows that follow.
+	Reorder func(query []float32, rows []Row, out []Products)
+
+	// Prefetch brings spans of memory closer to the CPU, if it can.
+	Prefetch func(memory []byte, spans []Span)
 }
 
 // Active is the Set that searches use. It is fixed once package simd is

@@ -11,8 +11,9 @@ import (
 
 func main() {
 	ConstraintExpr("!purego")
+	accumulate()
+	prefetch()
 	for _, l := range []level{avx512, avx2} {
-		accumulate(l)
 		harvest(l)
 		reorder(l)
 	}

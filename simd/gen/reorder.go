@@ -8,27 +8,28 @@ import (
 
 // The layouts of a kernel.Row and of kernel.Products, and what kernel.Unpack uses.
 const (
-	rowStart     = 0
-	rowLen       = 4
-	rowWide      = 7
-	rowSize      = 8
+	rowWords     = 0
+	rowLen       = 8
+	rowWide      = 11
+	rowSize      = 16
 	productsSize = 16
 	packedBits   = 0x8fffe000
 	packedBias   = 0x30000000
 )
 
 const (
-	rowsAhead     = 4
-	prefetchLines = 10 // of each row; the hardware takes over on longer ones
+	rowsAhead = 6
+	// wordsAhead is the most that is prefetched of a row; the hardware takes over on longer ones.
+	wordsAhead = 400
 )
 
 // reorder gathers the query's weight for each entry of a row, and multiplies in
 // float64, where no product of two float32 values rounds or underflows.
 func reorder(l level) {
-	TEXT("reorder"+string(l), NOSPLIT, "func(query []float32, words []uint32, rows []byte, out []byte)")
+	TEXT("reorder"+string(l), NOSPLIT, "func(query []float32, rows []byte, out []byte)")
 	r := reorderer{level: l, query: base("query"), entry: GP64(), left: GP64()}
-	words, row, out := base("words"), base("rows"), base("out")
-	last := end("rows", row, rowSize)
+	row, out := base("rows"), base("out")
+	lastRow, last := end("rows", row, rowSize), end("out", out, productsSize)
 	r.termBits, r.bits, r.bias = l.broadcast(0xffff), l.broadcast(packedBits), l.broadcast(packedBias)
 	r.zeros = l.zero()
 	if l == avx2 {
@@ -42,12 +43,11 @@ func reorder(l level) {
 	MOVQ(row, ahead)
 
 	Label("row")
-	CMPQ(row, last)
+	CMPQ(out, last)
 	JAE(LabelRef("done"))
-	prefetchRows(words, row, ahead, last)
+	prefetchRows(row, ahead, lastRow)
 	r.positive, r.negative = l.zero(), l.zero()
-	MOVL(Mem{Base: row, Disp: rowStart}, r.entry.As32())
-	LEAQ(Mem{Base: words, Index: r.entry, Scale: 4}, r.entry)
+	MOVQ(Mem{Base: row, Disp: rowWords}, r.entry)
 	MOVWLZX(Mem{Base: row, Disp: rowLen}, r.left.As32())
 	TESTQ(r.left, r.left)
 	JZ(LabelRef("store"))
@@ -68,7 +68,7 @@ func reorder(l level) {
 	RET()
 }
 
-func prefetchRows(words, row, ahead, last GPVirtual) {
+func prefetchRows(row, ahead, last GPVirtual) {
 	limit, start := GP64(), GP64()
 	LEAQ(Mem{Base: row, Disp: (rowsAhead + 1) * rowSize}, limit)
 	CMPQ(limit, last)
@@ -76,10 +76,16 @@ func prefetchRows(words, row, ahead, last GPVirtual) {
 	Label("prefetch")
 	CMPQ(ahead, limit)
 	JAE(LabelRef("prefetched"))
-	MOVL(Mem{Base: ahead, Disp: rowStart}, start.As32())
-	for line := range prefetchLines {
-		PREFETCHT0(Mem{Base: words, Index: start, Scale: 4, Disp: line * cacheLine})
-	}
+	words, other := GP64(), GP64()
+	MOVQ(Mem{Base: ahead, Disp: rowWords}, start)
+	MOVWLZX(Mem{Base: ahead, Disp: rowLen}, words.As32())
+	MOVBLZX(Mem{Base: ahead, Disp: rowWide}, other.As32())
+	SHLXQ(other, words, words)
+	MOVL(U32(wordsAhead), other.As32())
+	CMPQ(words, other)
+	CMOVQHI(other, words)
+	LEAQ(Mem{Base: start, Index: words, Scale: 4}, words)
+	prefetchLines(start, words)
 	ADDQ(U8(rowSize), ahead)
 	JMP(LabelRef("prefetch"))
 	Label("prefetched")

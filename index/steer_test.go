@@ -1,0 +1,140 @@
+package index
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+// tolerance is by how much the mean recall may fall short.
+const tolerance = 0.005
+
+// train searches for queries, and lets each sample end before the next search.
+// It spares the sampler its rests.
+func train(t *testing.T, x *Index, view *View, queries []Vector, k int) {
+	t.Helper()
+	for _, v := range queries {
+		x.steering.resumeAt = time.Time{}
+		search(t, view, Query{Vector: v, K: k})
+		x.steering.sampler.Wait()
+	}
+}
+
+// pause stops the sampling, so that the queries that follow stay unseen.
+func pause(x *Index) { x.steering.resumeAt = time.Now().Add(time.Hour) }
+
+func steeringOf(t *testing.T, view *View) Steering {
+	t.Helper()
+	all := view.Steering()
+	if len(all) != 1 {
+		t.Fatalf("the steering is %+v", all)
+	}
+	return all[0]
+}
+
+func TestSteeringReachesEachRecall(t *testing.T) {
+	for name, c := range corpora {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			rows, queries := c.draw(6000, 450)
+			x := load(t, Options{Window: 2048}, rows)
+			view := viewOf(t, x)
+			train(t, x, view, queries[:150], 10)
+			pause(x)
+			for _, recall := range []float64{0.9, 0.95, 0.99} {
+				got := measureRecall(t, view, queries[150:], Query{K: 10, Recall: recall})
+				if steering := steeringOf(t, view); got < recall-tolerance || steering.Target != recall || steering.Recall < recall {
+					t.Errorf("recall %v is not %v: %+v", got, recall, steering)
+				}
+			}
+		})
+	}
+}
+
+func TestSteeringStartsExactAndThenSavesWork(t *testing.T) {
+	rows, queries := corpora["sorted by topic"].draw(20_000, 250)
+	x := load(t, Options{Window: 4096}, rows)
+	view, unseen := viewOf(t, x), queries[200:]
+	pause(x)
+	whole := workOf(t, view, unseen, Query{K: 10, Recall: 1})
+	if first := workOf(t, view, unseen, Query{K: 10, Recall: 0.9}); first != whole {
+		t.Errorf("without samples the work is %+v, and not that of exact searches, %+v", first, whole)
+	}
+	train(t, x, view, queries[:200], 10)
+	pause(x)
+	low, high := workOf(t, view, unseen, Query{K: 10, Recall: 0.9}), workOf(t, view, unseen, Query{K: 10})
+	if low.postings >= high.postings || high.postings >= whole.postings {
+		t.Errorf("work at 0.9 is %+v, at 0.99 %+v, and at 1 %+v", low, high, whole)
+	}
+	if other := workOf(t, view, unseen, Query{K: 100}); other != workOf(t, view, unseen, Query{K: 100, Recall: 1}) {
+		t.Error("the samples of one k steer another")
+	}
+}
+
+func TestSteeringNoticesAnotherKindOfQuery(t *testing.T) {
+	rows, hard := corpora["flat among spiky"].draw(10_000, 300)
+	r := newRand(2)
+	easy := repeat(150, func() Vector { return sparse(2, func() (int, float64) { return r.IntN(100), 1 + r.Float64() }) })
+	x := load(t, Options{Window: 2048}, rows)
+	view := viewOf(t, x)
+	train(t, x, view, easy, 10)
+	pause(x)
+	learned := steeringOf(t, view)
+	if stale := measureRecall(t, view, hard, Query{K: 10, Effort: max(1, learned.Effort)}); learned.Effort == exact || stale > 0.9 {
+		t.Fatalf("%+v already gives recall %v, so the kinds do not differ", learned, stale)
+	}
+	measureRecall(t, view, hard[:10], Query{K: 10})
+	if got := measureRecall(t, view, hard[10:], Query{K: 10}); got < defaultRecall-tolerance {
+		t.Errorf("ten searches after the change the recall is %v: %+v", got, steeringOf(t, view))
+	}
+}
+
+func TestSteeringForgetsOtherRows(t *testing.T) {
+	rows, queries := corpora["uniform"].draw(5000, 100)
+	x := load(t, Options{}, rows[:500])
+	small := viewOf(t, x)
+	train(t, x, small, queries, 10)
+	pause(x)
+	for i, v := range rows[500:] {
+		put(t, x, 500+i, v)
+	}
+	x.Commit()
+	before, grown := steeringOf(t, small), viewOf(t, x)
+	search(t, grown, Query{Vector: queries[0], K: 10})
+	if after := steeringOf(t, grown); before.Samples < minSamples || after.Samples > 0 || after.Effort != exact {
+		t.Errorf("%+v became %+v", before, after)
+	}
+}
+
+func TestRepeatedQueriesAreOneSample(t *testing.T) {
+	rows, queries := corpora["uniform"].draw(2000, 3)
+	x := load(t, Options{}, rows)
+	view := viewOf(t, x)
+	for range 50 {
+		train(t, x, view, queries, 10)
+	}
+	if steering := steeringOf(t, view); steering.Samples != len(queries) || steering.Effort != exact {
+		t.Errorf("the steering is %+v", steering)
+	}
+}
+
+// The traits stay as they were, so only the samples can tell.
+func TestRecentLossesRaiseTheEffort(t *testing.T) {
+	var c calibration
+	add := func(r *rand.Rand, n int, enough int) {
+		for range n {
+			s := sample{k: 10, weight: 1}
+			for level := range enough - 1 {
+				s.misses[level] = 0.2 * r.Float32()
+			}
+			c.add(s)
+		}
+	}
+	r := newRand(1)
+	add(r, 2*maxSamples, 3)
+	before := c.effortFor(0.95)
+	add(r, 16, 8)
+	if after := c.effortFor(0.95); len(c.samples) != maxSamples || before < 2 || before > 3 || after < 7 || after > 8 {
+		t.Errorf("the effort went from %v to %v, with %d samples", before, after, len(c.samples))
+	}
+}

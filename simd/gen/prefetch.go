@@ -1,0 +1,44 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	. "github.com/mmcloughlin/avo/reg"
+)
+
+// The layout of a kernel.Span.
+const (
+	spanStart = 0
+	spanLen   = 4
+	spanSize  = 8
+)
+
+func prefetch() {
+	TEXT("prefetch", NOSPLIT, "func(memory []byte, spans []byte)")
+	memory, span := base("memory"), base("spans")
+	last := end("spans", span, spanSize)
+	Label("span")
+	CMPQ(span, last)
+	JAE(LabelRef("done"))
+	at, stop := GP64(), GP64()
+	MOVL(Mem{Base: span, Disp: spanStart}, at.As32())
+	MOVL(Mem{Base: span, Disp: spanLen}, stop.As32())
+	ADDQ(memory, at)
+	ADDQ(at, stop)
+	prefetchLines(at, stop)
+	ADDQ(U8(spanSize), span)
+	JMP(LabelRef("span"))
+	Label("done")
+	RET()
+}
+
+// prefetchLines fetches into the second-level cache, which allows more lines to
+// be under way than the first. It uses up at.
+func prefetchLines(at, stop GPVirtual) {
+	ANDQ(I8(-cacheLine), at)
+	Label("line")
+	PREFETCHT1(Mem{Base: at})
+	ADDQ(U8(cacheLine), at)
+	CMPQ(at, stop)
+	JB(LabelRef("line"))
+}
