@@ -25,6 +25,9 @@ type Call struct {
 	portalOpen bool
 	failed     *exchange
 	broken     error // the connection's failure
+	meanwhile  func()
+	verdict    chan []byte // once a Finish has ended the transaction
+	repeated   bool        // after ErrAgain
 
 	params      []Param
 	formats     []int16 // of each column
@@ -38,6 +41,29 @@ type Row [][]byte
 // Params returns the client's parameters, with the types that Postgres gave
 // them. It is valid after the first Ask.
 func (c *Call) Params() []Param { return slices.Clip(c.params) }
+
+// Memo returns a place for what Answer wants to keep until the session's next call.
+func (c *Call) Memo() *any { return &c.session.memo }
+
+// Meanwhile has work done while Postgres runs the next query. It is given the
+// client's parameters, without their types.
+func (c *Call) Meanwhile(work func([]Param)) {
+	if params, ok := c.bound(); ok {
+		c.meanwhile = func() { work(params) }
+	}
+}
+
+func (c *Call) bound() ([]Param, bool) {
+	formats, ok := spread(c.bind.ParameterFormatCodes, len(c.bind.Parameters))
+	if !ok {
+		return nil, false
+	}
+	params := make([]Param, len(formats))
+	for i, value := range c.bind.Parameters {
+		params[i] = Param{Binary: formats[i] == pgproto3.BinaryFormat, Value: value}
+	}
+	return params, true
+}
 
 // Undoable reports whether a query can fail without aborting the client's
 // work. Amid a pipeline's implicit transaction it cannot.
@@ -78,6 +104,19 @@ func (c *Call) Ask(queries ...Query) ([][]Row, error) {
 // Try runs a query that has the columns of the client's statement and one more,
 // which is hidden from the client. It must follow an Ask.
 func (c *Call) Try(q Query) (*Result, error) {
+	b, err := c.try(q)
+	if err != nil {
+		return nil, err
+	}
+	x, err := c.roundTrip(b)
+	c.portalOpen = c.failed == nil
+	if err != nil {
+		return nil, err
+	}
+	return newResult(x.outputs[0])
+}
+
+func (c *Call) try(q Query) (*batch, error) {
 	if c.shape == nil || len(q.Params) > math.MaxUint16 {
 		return nil, errUnsupported
 	}
@@ -85,12 +124,7 @@ func (c *Call) Try(q Query) (*Result, error) {
 	c.closePortal(b)
 	portal := c.portal()
 	c.session.prepared.bind(b, q, c.statement, c.shape, portal, append(slices.Clip(c.formats), pgproto3.BinaryFormat))
-	x, err := c.roundTrip(b.quiet(&pgproto3.Execute{Portal: portal}))
-	c.portalOpen = c.failed == nil
-	if err != nil {
-		return nil, err
-	}
-	return newResult(x.outputs[0])
+	return b.quiet(&pgproto3.Execute{Portal: portal}), nil
 }
 
 func (c *Call) begin(b *batch) {
@@ -123,6 +157,10 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 		c.session.prepared.entries = nil
 		return nil, errSkipped
 	}
+	if c.verdict != nil {
+		return nil, ErrAgain
+	}
+	b.meanwhile, c.meanwhile = c.meanwhile, nil
 	x, err := c.session.roundTrip(b, c.Undoable())
 	if err == nil && errors.Is(x.err, errSkipped) {
 		// No error explains it, so the replies are out of step.
@@ -146,13 +184,14 @@ func (c *Call) learnShape(x *exchange) error {
 		len(types.ParameterOIDs) != len(c.bind.Parameters) {
 		return errUnsupported
 	}
-	paramFormats, ok := spread(c.bind.ParameterFormatCodes, len(c.bind.Parameters))
+	params, ok := c.bound()
 	if !ok {
 		return errUnsupported
 	}
-	for i, value := range c.bind.Parameters {
-		c.params = append(c.params, Param{Type: types.ParameterOIDs[i], Binary: paramFormats[i] == pgproto3.BinaryFormat, Value: value})
+	for i := range params {
+		params[i].Type = types.ParameterOIDs[i]
 	}
+	c.params = params
 	if c.formats, ok = spread(c.bind.ResultFormatCodes, len(c.description.Fields)); !ok {
 		return errUnsupported
 	}
@@ -193,14 +232,24 @@ func (c *Call) run(ctx context.Context) (answered bool, err error) {
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	defer func() { c.release(nil) }() // also after a panic
 	s.cancel.Store(&cancel)
 	result, outcome := c.statement.Answer(ctx, c)
+	if c.verdict != nil && c.failed == nil && errors.Is(outcome, ErrAgain) {
+		c.release(nil)
+		state, _ = s.pipeline.snapshot() // which counts the transaction as ended
+		*c = Call{session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state, repeated: true}
+		result, outcome = c.statement.Answer(ctx, c)
+	}
 	s.cancel.Store(nil)
 	if c.broken != nil {
 		return false, c.broken
 	}
 	if errors.Is(context.Cause(ctx), errCanceled) {
 		outcome = errCanceled
+	}
+	if c.verdict != nil && c.settleFinish(result, outcome) {
+		return true, nil
 	}
 	b := new(batch)
 	answered = c.conclude(b, result, outcome)

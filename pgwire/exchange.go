@@ -18,6 +18,10 @@ const (
 type batch struct {
 	bytes    []byte
 	requests []request
+
+	meanwhile func() // if set, it runs once the batch is sent
+	// If set, the batch ends with a Sync. The reply pump waits there for what to send the client.
+	verdict chan []byte
 }
 
 func (b *batch) add(message pgproto3.FrontendMessage, r request) *batch {
@@ -62,6 +66,7 @@ func (b *batch) raise(e *Error) *batch {
 type exchange struct {
 	undoable bool // an error that concerns only our statement is kept from the client
 	done     chan struct{}
+	verdict  <-chan []byte
 
 	types       []byte   // the body of a ParameterDescription
 	description []byte   // the body of a RowDescription
@@ -119,21 +124,26 @@ func (s *session) send(b *batch) error {
 	return err
 }
 
-// roundTrip sends a batch and waits for its replies. It ends with Flush, since
+// roundTrip sends a batch and waits for its replies. It adds a Flush, since
 // a Sync would commit the client's implicit transaction. The error is that of
 // the connection; the statements' own is in the exchange.
 func (s *session) roundTrip(b *batch, undoable bool) (*exchange, error) {
-	x := &exchange{undoable: undoable, done: make(chan struct{})}
+	x := &exchange{undoable: undoable, done: make(chan struct{}), verdict: b.verdict}
 	for i := range b.requests {
 		b.requests[i].exchange = x
 	}
 	b.requests[len(b.requests)-1].last = true
-	b.bytes = encode(b.bytes, &pgproto3.Flush{})
+	if b.verdict == nil {
+		b.bytes = encode(b.bytes, &pgproto3.Flush{})
+	}
 	if err := s.send(b); err != nil {
 		return nil, err
 	}
 	if err := s.requests.out.Flush(); err != nil {
 		return nil, err
+	}
+	if b.meanwhile != nil {
+		b.meanwhile()
 	}
 	select {
 	case <-x.done:

@@ -147,12 +147,18 @@ func (p *pump) forward() error {
 }
 
 func (p *pump) drop() error {
-	if p.held != nil {
-		return nil
-	}
-	_, err := p.in.Discard(p.size)
+	_, err := p.in.Discard(p.size - len(p.held))
 	return err
 }
+
+// following returns what has arrived behind the current message, whose body must have been read.
+func (p *pump) following() []byte {
+	buffered, _ := p.in.Peek(p.in.Buffered())
+	return buffered[min(len(buffered), p.size-len(p.held)):]
+}
+
+// absorb has the next drop take so many following bytes too.
+func (p *pump) absorb(n int) { p.size += n }
 
 // replace sends the given messages in place of the current one.
 func (p *pump) replace(messages []byte) error {

@@ -38,7 +38,7 @@ type Statement struct {
 	// parameters and columns of a statement that Postgres does not know.
 	StandIn string
 	// Answer runs each time the statement is bound. It returns the result of
-	// its last Try, or else an error: an *Error is raised in the client's
+	// its last Try or Finish, or else an error: an *Error is raised in the client's
 	// session, and any other leaves the statement to Postgres.
 	Answer func(context.Context, *Call) (*Result, error)
 

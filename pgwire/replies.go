@@ -61,10 +61,14 @@ func (s *session) passReply() (err error) {
 		if err := r.exchange.take(p); err != nil {
 			return err
 		}
-		if final && r.last {
-			r.exchange.finish(nil)
+		if !final || !r.last {
+			return nil
 		}
-		return nil
+		verdict := r.exchange.verdict
+		if r.exchange.finish(nil); verdict != nil {
+			_, err = p.out.Write(<-verdict)
+		}
+		return err
 	case r.instead != nil && final:
 		return p.replace(r.instead())
 	}

@@ -27,6 +27,7 @@ type session struct {
 	requests *pump
 	prepared preparedCache
 	portals  portals
+	memo     any
 	// A COPY's data has ended, and then a Sync was sent.
 	copyEnded, copySynced bool
 }

@@ -60,15 +60,22 @@ func (s *search) pastNarrowing(want int) bool {
 	return n < s.depth() || want >= n && n > manyCandidates || want > maxCandidates || s.view.Outliers.Len() > maxCandidates
 }
 
+func (s *search) indexQuery(want int) index.Query {
+	return index.Query{Vector: s.query.Vector, K: want, Spare: max(minSpare, want/2), Recall: s.recall}
+}
+
 // candidates searches the index for the best want rows, and adds those that it cannot vouch for.
 func (s *search) candidates(want int) (*candidates, error) {
-	query := index.Query{Vector: s.query.Vector, K: want, Spare: max(minSpare, want/2), Recall: s.recall}
+	query := s.indexQuery(want)
 	var best index.Result
 	var unknown [][]byte
 	var err error
-	if s.ranking {
+	switch {
+	case s.ranking:
 		best, unknown, err = s.view.Vectors.Rank(query, s.passing)
-	} else {
+	case s.early != nil && s.early.answers(query, s.view):
+		best = s.early.Result
+	default:
 		best, err = s.view.Vectors.Search(query)
 	}
 	if err != nil {

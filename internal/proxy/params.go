@@ -15,8 +15,8 @@ import (
 )
 
 // readOperands takes the query vector and the page from the client's parameters.
-func (s *search) readOperands() (err error) {
-	if s.params = s.call.Params(); len(s.params) != s.plan.Params {
+func (s *search) readOperands(params []pgwire.Param) (err error) {
+	if s.params = params; len(s.params) != s.plan.Params {
 		return errRelay
 	}
 	if s.plan.Lifted {

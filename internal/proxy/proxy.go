@@ -1,7 +1,7 @@
 // Package proxy answers searches: it joins the relay, the planner and the
 // replica. search.go has the steps of one.
 //
-// It keeps no state about a session. What names mean, what is set and what the
+// It trusts no state about a session. What names mean, what is set and what the
 // transaction can see are all asked of Postgres, on the client's connection,
 // for each search.
 package proxy

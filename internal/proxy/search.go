@@ -18,6 +18,9 @@ type search struct {
 	plan    *planner.Plan
 	literal []byte // the query vector, if the plan lifted it
 
+	hunch *hunch
+	early *earlySearch
+
 	facts
 	settings
 	params        []pgwire.Param // the client's, and the lifted one
@@ -34,6 +37,9 @@ type search struct {
 // run is a whole search: ask, wait, and then search, restrict and check until
 // the check passes.
 func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
+	if s.hunch = s.takeHunch(); s.hunch != nil {
+		s.call.Meanwhile(s.searchEarly)
+	}
 	if err := s.ask(); err != nil {
 		return nil, err
 	}
@@ -48,7 +54,9 @@ func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
 		return nil, err
 	}
 
-	for want := s.firstWant(); ctx.Err() == nil; {
+	// Where the first candidates will likely do, they and the commit share a round trip.
+	final := s.hunch != nil && s.hunch.easy && s.call.Finishable()
+	for want, first := s.firstWant(), true; ctx.Err() == nil; first = false {
 		if s.pastNarrowing(want) {
 			return s.unrestricted()
 		}
@@ -56,11 +64,16 @@ func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
 		if err != nil {
 			return nil, err
 		}
-		result, err := s.restrict(found)
-		if err != nil || s.check(result, found) {
-			return result, err
-		}
-		if found.complete() {
+		result, err := s.restrict(found, final)
+		switch {
+		case err != nil:
+			return nil, err
+		case s.check(result, found):
+			s.keepHunch(first)
+			return result, nil
+		case final:
+			return nil, pgwire.ErrAgain
+		case found.complete():
 			return s.unrestricted()
 		}
 		if want, err = s.widen(want, result, found); err != nil {
@@ -89,7 +102,7 @@ func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
 		if s.failOnDecline {
 			return nil, refusal.raised()
 		}
-	case !errors.Is(err, errRelay):
+	case !errors.Is(err, errRelay) && !errors.Is(err, pgwire.ErrAgain):
 		// Most likely the client's statement fails too, and its error says more than one of ours would.
 		s.log.Debug("a search failed", "table", s.plan.Table, "error", err)
 		if s.view != nil && ctx.Err() == nil {
@@ -107,7 +120,7 @@ func (s *search) admit() error {
 	if s.plan.Fallible && !s.call.Undoable() {
 		return decline(reasonPipeline)
 	}
-	if err := s.readOperands(); err != nil {
+	if err := s.readOperands(s.call.Params()); err != nil {
 		return err
 	}
 	status := s.replica.Status(s.indexID, s.fingerprint)

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
@@ -73,6 +74,19 @@ func (t *tally) String() string {
 	return text
 }
 
+// describeSteering words the recall that was measured for each size of k.
+func describeSteering(all []index.Steering) (text string) {
+	for _, s := range all {
+		text += fmt.Sprintf("; k = %d, target %v: ", s.K, s.Target)
+		if s.Effort == 0 {
+			text += fmt.Sprintf("recall 1 (exact) after %d samples", s.Samples)
+		} else {
+			text += fmt.Sprintf("recall %.4f at effort %.1f over %d samples", s.Recall, s.Effort, s.Samples)
+		}
+	}
+	return text
+}
+
 // status answers SHOW sindi.status, with the indexes that the client's role may read.
 func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, error) {
 	answers, err := call.Ask(pgwire.Query{SQL: installedQuery})
@@ -128,7 +142,7 @@ func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err er
 	if status.Column != nil {
 		rows, bytes = status.Column.Size()
 		row[statusLag] = strconv.FormatInt(status.Column.Lag(flushed), 10)
-		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String()
+		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String() + describeSteering(status.Column.Steering())
 	}
 	// The size would tell how many rows the policies hide.
 	if !rowSecurity {

@@ -13,13 +13,18 @@ import (
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// restrict runs the client's statement on the candidates alone.
-func (s *search) restrict(c *candidates) (*pgwire.Result, error) {
+// restrict runs the client's statement on the candidates alone. With final
+// it also ends the statement's transaction.
+func (s *search) restrict(c *candidates, final bool) (*pgwire.Result, error) {
 	sql, reason := s.plan.Restricted(s.keyColumns())
 	if reason != nil {
 		return nil, decline(reason)
 	}
-	return s.call.Try(s.twin(sql, keyParams(s.column.Key(), c.keys)...))
+	twin := s.twin(sql, keyParams(s.column.Key(), c.keys)...)
+	if final {
+		return s.call.Finish(twin)
+	}
+	return s.call.Try(twin)
 }
 
 // unrestricted runs the client's statement on all rows. A short page only ever

@@ -33,10 +33,13 @@ type Column struct {
 	sets       [setCount]*index.Index
 	dimensions atomic.Int64 // of the rows in setVectors
 	recent     recentLog
+	version    atomic.Int64 // counts the changes published, each once it shows
 	stream     atomic.Pointer[stream]
 	broken     atomic.Pointer[string] // why, once it is
 
-	scratch vector.Vector // the writer's
+	// The writer's.
+	scratch vector.Vector
+	changed bool
 }
 
 func newColumn(d definition, loaded Snapshot) (*Column, error) {
@@ -76,6 +79,7 @@ func (c *Column) close(why string) {
 }
 
 func (c *Column) put(key []byte, value field, binary bool) error {
+	c.changed = true
 	into, stored := setNulls, index.Vector{}
 	if value.kind != fieldNull {
 		v := &c.scratch
@@ -99,6 +103,7 @@ func (c *Column) put(key []byte, value field, binary bool) error {
 }
 
 func (c *Column) delete(key []byte) {
+	c.changed = true
 	for _, set := range c.sets {
 		if set.Delete(key) {
 			return
@@ -107,6 +112,7 @@ func (c *Column) delete(key []byte) {
 }
 
 func (c *Column) rekey(from, to []byte) bool {
+	c.changed = true
 	for _, set := range c.sets {
 		if set.Rekey(from, to) {
 			return true
@@ -116,6 +122,7 @@ func (c *Column) rekey(from, to []byte) bool {
 }
 
 func (c *Column) clear() {
+	c.changed = true
 	for _, set := range c.sets {
 		set.Clear()
 	}
@@ -124,6 +131,10 @@ func (c *Column) clear() {
 func (c *Column) publish() {
 	for _, set := range c.sets {
 		set.Commit()
+	}
+	if c.changed {
+		c.changed = false
+		c.version.Add(1)
 	}
 }
 
@@ -165,6 +176,29 @@ func (c *Column) Size() (rows, memory int64) {
 	return rows, memory
 }
 
+// A Preview is the result of a search that did not wait for the stream.
+type Preview struct {
+	index.Result
+	column  *Column
+	version int64
+}
+
+// Preview searches the column as it is now.
+func (c *Column) Preview(q index.Query) (p *Preview, err error) {
+	p = &Preview{column: c, version: c.version.Load()}
+	view := c.sets[setVectors].View()
+	defer view.Release()
+	p.Result, err = view.Search(q)
+	return p, err
+}
+
+// Steering returns how the column's searches reach their recall.
+func (c *Column) Steering() []index.Steering {
+	view := c.sets[setVectors].View()
+	defer view.Release()
+	return view.Steering()
+}
+
 // A View is a column as one reader may use it. Its index views come from
 // commits at or after the one awaited, and Recent covers the difference.
 type View struct {
@@ -177,12 +211,20 @@ type View struct {
 	Dimensions int
 	// Recent has the keys that the index may hold in a later state than the reader sees.
 	Recent [][]byte
+
+	column  *Column
+	version int64
 }
+
+// Confirms reports whether a preview taken before the view may stand for a
+// search of Vectors. It may if no commit was applied in between: one that the
+// reader has awaited was counted before the wait ended.
+func (v *View) Confirms(p *Preview) bool { return p.column == v.column && p.version == v.version }
 
 // View returns a view for a reader with the given snapshot, who must release it.
 func (c *Column) View(reader Snapshot) (*View, error) {
 	v := &View{Vectors: c.sets[setVectors].View(), Nulls: c.sets[setNulls].View(), Outliers: c.sets[setOutliers].View()}
-	v.Dimensions = int(c.dimensions.Load())
+	v.Dimensions, v.column, v.version = int(c.dimensions.Load()), c, c.version.Load()
 	// These come after the views, so that they speak for all that those show.
 	var known bool
 	v.Recent, known = c.recent.hiddenFrom(reader)
