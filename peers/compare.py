@@ -1,6 +1,7 @@
 """The comparisons on one set. Each ends with a result in its journal, for the report."""
 
 import hashlib
+import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,12 +22,14 @@ Result = dict[str, Any]
 EXACT: Params = {"recall": 1}
 # Kernels are compared at this recall, and a close second build of a peer is raced too.
 MAIN_RECALL = 0.99
+WARM_UP_SECONDS = 5
 SQL_ROWS, SQL_QUERIES, SQL_K = 100_000, 250, 10
 
 
 def warm_up(worker: Worker, params: Params, k: int, queries: int) -> None:
     """Give the steering of a default search enough queries to settle."""
-    for _ in range(3):
+    deadline = time.monotonic() + WARM_UP_SECONDS
+    while time.monotonic() < deadline:
         worker.search(params, k, 0, queries)
 
 

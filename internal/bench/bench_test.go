@@ -42,12 +42,12 @@ func TestRecall(t *testing.T) {
 		rows []int32
 		want float64
 	}{
-		"the best":                {[]int32{1, 0}, 1},
-		"a tie beyond the truth":  {[]int32{0, 2}, 1},
-		"nearly a tie":            {[]int32{0, 3}, 0.5},
-		"a row twice":             {[]int32{0, 0}, 0.5},
-		"too few rows":            {[]int32{0}, 0.5},
-		"the best after the k-th": {[]int32{4, 5, 0, 1}, 0},
+		"the best":               {[]int32{1, 0}, 1},
+		"a tie beyond the truth": {[]int32{0, 2}, 1},
+		"nearly a tie":           {[]int32{0, 3}, 0.5},
+		"a row twice":            {[]int32{0, 0}, 0.5},
+		"too few rows":           {[]int32{0}, 0.5},
+		"spare rows":             {[]int32{4, 5, 0, 3}, 0.5},
 	} {
 		if got, err := j.recall(0, test.rows); got != test.want || err != nil {
 			t.Errorf("%s: recall = %v, %v; want %v", name, got, err, test.want)

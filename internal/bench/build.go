@@ -17,6 +17,8 @@ type build struct {
 	cost
 	// view is nil if the index is the proxy's.
 	view *index.View
+	// samples returns how many searches the index steers by.
+	samples func(context.Context) (int, error)
 }
 
 type cost struct {

@@ -13,6 +13,8 @@ const (
 	effortStep = 0.5
 	// bisections refine the step at which the recall reaches a target.
 	bisections = 3
+	// nearlyExact is about what rounded weights allow without spare hits.
+	nearlyExact = 0.9995
 )
 
 // pickEfforts returns the fixed efforts worth timing on the index of an exact setting.
@@ -22,7 +24,7 @@ func (r *run) pickEfforts(ctx context.Context, exact *setting) ([]*setting, erro
 	if err != nil {
 		return nil, err
 	}
-	return sweep(ceiling, func(effort float64) (s *setting, err error) {
+	return sweep(min(ceiling, nearlyExact), func(effort float64) (s *setting, err error) {
 		s = r.indexSetting(exact.build, line{Setting: fmt.Sprint("effort=", effort), Effort: effort}, index.Query{Effort: effort})
 		s.Recall, err = r.recall(ctx, s, 0)
 		return s, err

@@ -16,6 +16,8 @@ const (
 	// rowsPerCommit is the size of the transactions that replace the rows.
 	rowsPerCommit = 100
 	updatedSuffix = " updated"
+	// exactSpare is how many near-ties an exact search may leave to its caller, as it does to Postgres.
+	exactSpare = 32
 )
 
 // measureIndex measures the index alone.
@@ -65,7 +67,11 @@ func (r *run) measureIndex(ctx context.Context) ([]*setting, error) {
 }
 
 func (r *run) atRecall(b *build, recall float64) *setting {
-	return r.indexSetting(b, recallLine(recall), index.Query{Recall: recall})
+	query := index.Query{Recall: recall}
+	if recall == 1 {
+		query.Spare = exactSpare
+	}
+	return r.indexSetting(b, recallLine(recall), query)
 }
 
 // indexSetting searches an index as template says.
@@ -153,7 +159,12 @@ func (r *run) buildIndex(ctx context.Context, replace bool) (*build, error) {
 	}
 	view := x.View()
 	r.closeAtEnd(view.Release)
-	return &build{c, view}, nil
+	return &build{c, view, func(context.Context) (samples int, _ error) {
+		for _, steering := range view.Steering() {
+			samples += steering.Samples
+		}
+		return samples, nil
+	}}, nil
 }
 
 // replaceRows puts each row again, in random order. The index cannot tell that

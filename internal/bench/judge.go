@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -87,9 +88,21 @@ func (j *judge) first(n int) *judge {
 }
 
 // recall returns the share of a query's best rows that a result has, counting
-// any that tie with the last of them. Rows past the k-th do not count.
+// any that tie with the last of them. Of more than k rows the best count, as they
+// would once Postgres has ordered them.
 func (j *judge) recall(query int, rows []int32) (float64, error) {
 	key := &j.answers[query]
+	if len(rows) > len(key.best) {
+		scores := map[int32]float64{}
+		for _, row := range rows {
+			actual, err := j.score(query, row)
+			if err != nil {
+				return 0, err
+			}
+			scores[row] = actual.value
+		}
+		rows = slices.SortedFunc(slices.Values(rows), func(a, b int32) int { return cmp.Compare(scores[b], scores[a]) })
+	}
 	rows = slices.Sorted(slices.Values(rows[:min(len(rows), len(key.best))]))
 	found := 0
 	for _, row := range slices.Compact(rows) {

@@ -8,7 +8,8 @@ import (
 
 const (
 	defaultRecall = 0.99
-	warmUpTime    = 500 * time.Millisecond
+	warmUpSamples = 400
+	warmUpTurn    = 300 * time.Millisecond
 )
 
 // targets are the recalls of interest. The last is the default.
@@ -43,11 +44,19 @@ func (r *run) steer(ctx context.Context, settings ...*setting) error {
 	return nil
 }
 
-// warmUp repeats the first queries, for the index to steer by.
+// warmUp repeats the first queries until the index has sampled most of them, or
+// has stopped taking samples.
 func (r *run) warmUp(ctx context.Context, s *setting, queries int) error {
-	if queries == 0 {
-		return nil
+	enough := min(warmUpSamples, queries*4/5)
+	for previous := -1; queries > 0; {
+		if _, err := r.sample(ctx, s, 0, queries, warmUpTurn); err != nil {
+			return err
+		}
+		samples, err := s.build.samples(ctx)
+		if err != nil || samples >= enough || samples <= previous {
+			return err
+		}
+		previous = samples
 	}
-	_, err := r.sample(ctx, s, 0, queries, warmUpTime)
-	return err
+	return nil
 }

@@ -3,6 +3,8 @@ package bench
 import (
 	"context"
 	"fmt"
+	"regexp"
+	"strconv"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -58,6 +60,8 @@ func (db *database) load(ctx context.Context, t *sqlTable) error {
 	return err
 }
 
+var samplesInStatus = regexp.MustCompile(`(\d+) samples`)
+
 // index measures the way from create_index to ready.
 func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) error {
 	db.say("Indexing them.")
@@ -80,7 +84,14 @@ func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) e
 		_, err := ready()
 		return status.bytes, err
 	})
-	t.build = &build{cost: c}
+	t.build = &build{cost: c, samples: func(context.Context) (int, error) {
+		_, err := ready()
+		match := samplesInStatus.FindStringSubmatch(status.detail)
+		if err != nil || match == nil {
+			return 0, err
+		}
+		return strconv.Atoi(match[1])
+	}}
 	return err
 }
 

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -133,6 +134,7 @@ func (l *load) fill(ctx context.Context, part *loadPart, exported string) error 
 		return fmt.Errorf("cannot read the table: %w", err)
 	}
 	part.column.publish()
+	debug.FreeOSMemory() // the load's buffers, which an idle proxy would keep for minutes
 	return nil
 }
 
