@@ -15,18 +15,17 @@ const (
 	leeway = 0.002
 )
 
-// A calibration is the samples of one class, and what they say.
+// A calibration is the samples of one kind of search, and what they say.
 type calibration struct {
 	samples []sample // oldest first
-	epoch   int      // counts the times that all were thrown away
 
 	// By effort, the mean loss, and a loss that unseen queries will hardly exceed.
 	loss, bound [MaxEffort]float64
-
-	// The mean and the deviation of the samples' traits, and a moving average of
-	// by how many deviations live searches differ.
-	usual, spread, drift traits
+	// The mean and the deviation of the samples' traits.
+	usual, spread traits
 }
+
+func (c *calibration) usable() bool { return len(c.samples) >= minSamples }
 
 func (c *calibration) add(s sample) {
 	if len(c.samples) == maxSamples {
@@ -56,25 +55,8 @@ func (c *calibration) expire(changes int64) {
 	}
 }
 
-// watch takes in a live search, and throws the samples away once the searches
-// are of another kind than they were. A stark change takes five searches to show.
-func (c *calibration) watch(t traits) {
-	const memory, outlier = 16, 4
-	if len(c.samples) < minSamples {
-		return
-	}
-	limit := 0.8 + 3/math.Sqrt(float64(len(c.samples)))
-	for i := range t {
-		off := max(-outlier, min(outlier, (t[i]-c.usual[i])/c.spread[i]))
-		if c.drift[i] += (off - c.drift[i]) / memory; math.Abs(c.drift[i]) > limit {
-			*c = calibration{samples: c.samples[:0], epoch: c.epoch + 1}
-			return
-		}
-	}
-}
-
 func (c *calibration) summarize() {
-	if len(c.samples) < minSamples {
+	if !c.usable() {
 		return
 	}
 	var misses [MaxEffort]moments
@@ -114,7 +96,7 @@ func (c *calibration) summarize() {
 // effortFor returns the least effort that reaches a recall. Between whole
 // efforts the loss is taken to fall in a line, which errs on the safe side.
 func (c *calibration) effortFor(recall float64) float64 {
-	if len(c.samples) < minSamples {
+	if !c.usable() {
 		return exact
 	}
 	allowed := 1 - recall + min(leeway, (1-recall)/5)

@@ -33,8 +33,9 @@ func (v *View) Steering() []Steering {
 		c := &v.snapshot.steering.classes[i]
 		c.mu.Lock()
 		if c.k > 0 {
-			effort := c.effortFor(c.target)
-			all = append(all, Steering{K: c.k, Target: c.target, Effort: effort, Recall: c.recallAt(effort), Samples: len(c.samples)})
+			kind := c.present()
+			effort := kind.effortFor(c.target)
+			all = append(all, Steering{K: c.k, Target: c.target, Effort: effort, Recall: kind.recallAt(effort), Samples: len(kind.samples)})
 		}
 		c.mu.Unlock()
 	}
@@ -53,14 +54,6 @@ type steering struct {
 	sampler  sync.WaitGroup
 }
 
-// A class is the searches for one size of K.
-type class struct {
-	mu sync.Mutex
-	calibration
-	k      int // of the last search
-	target float64
-}
-
 // searchSteered searches with the least effort that is known to reach a recall.
 func (s *searcher) searchSteered(q Query, recall float64) {
 	t, size := s.snapshot.steering, bits.Len(uint(q.K))-1
@@ -71,8 +64,8 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 	c := &t.classes[size]
 	c.mu.Lock()
 	c.k, c.target = q.K, recall
-	c.expire(s.snapshot.changes)
-	effort := c.effortFor(recall)
+	c.present().expire(s.snapshot.changes)
+	effort := c.present().effortFor(recall)
 	c.mu.Unlock()
 
 	s.search(effort)
@@ -81,17 +74,17 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watch(traits)
-	if rand.IntN(c.sampleGap()) == 0 {
+	if rand.IntN(c.present().sampleGap()) == 0 {
 		t.sample(c, q, s)
 	}
 }
 
 // sampleGap is how many searches there are for each sample: 1 at first, 65 in the end.
-func (c *class) sampleGap() int { return 1 + 64*len(c.samples)*len(c.samples)/(maxSamples*maxSamples) }
+func (c *calibration) sampleGap() int { return 1 + 64*len(c.samples)*len(c.samples)/(maxSamples*maxSamples) }
 
 // rest is how long the sampler pauses after being busy. It takes most of a
 // core at first, and 3% of one in the end.
-func (c *class) rest(busy time.Duration) time.Duration {
+func (c *calibration) rest(busy time.Duration) time.Duration {
 	return busy * time.Duration(32*len(c.samples)) / maxSamples
 }
 
@@ -103,8 +96,8 @@ func (t *steering) sample(c *class, q Query, s *searcher) {
 	if t.sampling || t.closed.Load() || time.Now().Before(t.resumeAt) {
 		return
 	}
-	id, view, epoch := s.identity(), s.snapshot, c.epoch
-	if c.repeat(id) || !view.retain() {
+	id, view, kind := s.identity(), s.snapshot, c.present()
+	if kind.repeat(id) || !view.retain() {
 		return
 	}
 	t.sampling = true
@@ -121,10 +114,10 @@ func (t *steering) sample(c *class, q Query, s *searcher) {
 		measured, ok := replay(view, q, &t.closed)
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if measured.id = id; ok && c.epoch == epoch {
-			c.add(measured)
+		if measured.id = id; ok {
+			kind.add(measured)
 		}
-		pause = c.rest(time.Since(started))
+		pause = kind.rest(time.Since(started))
 	})
 }
 

@@ -87,6 +87,10 @@ func TestSteeringNoticesAnotherKindOfQuery(t *testing.T) {
 	if got := measureRecall(t, view, hard[10:], Query{K: 10}); got < defaultRecall-tolerance {
 		t.Errorf("ten searches after the change the recall is %v: %+v", got, steeringOf(t, view))
 	}
+	measureRecall(t, view, easy, Query{K: 10})
+	if again := steeringOf(t, view); again != learned {
+		t.Errorf("the first kind came back to %+v, not %+v", again, learned)
+	}
 }
 
 func TestSteeringForgetsOtherRows(t *testing.T) {
