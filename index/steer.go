@@ -80,7 +80,9 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 }
 
 // sampleGap is how many searches there are for each sample: 1 at first, 65 in the end.
-func (c *calibration) sampleGap() int { return 1 + 64*len(c.samples)*len(c.samples)/(maxSamples*maxSamples) }
+func (c *calibration) sampleGap() int {
+	return 1 + 64*len(c.samples)*len(c.samples)/(maxSamples*maxSamples)
+}
 
 // rest is how long the sampler pauses after being busy. It takes most of a
 // core at first, and 3% of one in the end.

@@ -9,13 +9,13 @@ import (
 // tolerance is by how much the mean recall may fall short.
 const tolerance = 0.005
 
-// train searches for queries, and lets each sample end before the next search.
+// train searches for ten rows, and lets each sample end before the next search.
 // It spares the sampler its rests.
-func train(t *testing.T, x *Index, view *View, queries []Vector, k int) {
+func train(t *testing.T, x *Index, view *View, queries []Vector) {
 	t.Helper()
 	for _, v := range queries {
 		x.steering.resumeAt = time.Time{}
-		search(t, view, Query{Vector: v, K: k})
+		search(t, view, Query{Vector: v, K: 10})
 		x.steering.sampler.Wait()
 	}
 }
@@ -39,7 +39,7 @@ func TestSteeringReachesEachRecall(t *testing.T) {
 			rows, queries := c.draw(6000, 450)
 			x := load(t, Options{Window: 2048}, rows)
 			view := viewOf(t, x)
-			train(t, x, view, queries[:150], 10)
+			train(t, x, view, queries[:150])
 			pause(x)
 			for _, recall := range []float64{0.9, 0.95, 0.99} {
 				got := measureRecall(t, view, queries[150:], Query{K: 10, Recall: recall})
@@ -60,7 +60,7 @@ func TestSteeringStartsExactAndThenSavesWork(t *testing.T) {
 	if first := workOf(t, view, unseen, Query{K: 10, Recall: 0.9}); first != whole {
 		t.Errorf("without samples the work is %+v, and not that of exact searches, %+v", first, whole)
 	}
-	train(t, x, view, queries[:200], 10)
+	train(t, x, view, queries[:200])
 	pause(x)
 	low, high := workOf(t, view, unseen, Query{K: 10, Recall: 0.9}), workOf(t, view, unseen, Query{K: 10})
 	if low.postings >= high.postings || high.postings >= whole.postings {
@@ -77,7 +77,7 @@ func TestSteeringNoticesAnotherKindOfQuery(t *testing.T) {
 	easy := repeat(150, func() Vector { return sparse(2, func() (int, float64) { return r.IntN(100), 1 + r.Float64() }) })
 	x := load(t, Options{Window: 2048}, rows)
 	view := viewOf(t, x)
-	train(t, x, view, easy, 10)
+	train(t, x, view, easy)
 	pause(x)
 	learned := steeringOf(t, view)
 	if stale := measureRecall(t, view, hard, Query{K: 10, Effort: max(1, learned.Effort)}); learned.Effort == exact || stale > 0.9 {
@@ -97,7 +97,7 @@ func TestSteeringForgetsOtherRows(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(5000, 100)
 	x := load(t, Options{}, rows[:500])
 	small := viewOf(t, x)
-	train(t, x, small, queries, 10)
+	train(t, x, small, queries)
 	pause(x)
 	for i, v := range rows[500:] {
 		put(t, x, 500+i, v)
@@ -115,7 +115,7 @@ func TestRepeatedQueriesAreOneSample(t *testing.T) {
 	x := load(t, Options{}, rows)
 	view := viewOf(t, x)
 	for range 50 {
-		train(t, x, view, queries, 10)
+		train(t, x, view, queries)
 	}
 	if steering := steeringOf(t, view); steering.Samples != len(queries) || steering.Effort != exact {
 		t.Errorf("the steering is %+v", steering)

@@ -49,7 +49,8 @@ func (s *search) keepHunch(easy bool) {
 		h.paramTypes = append(h.paramTypes, param.Type)
 	}
 	hunches, _ := (*s.call.Memo()).([]*hunch)
-	*s.call.Memo() = append(hunches[max(0, len(hunches)+1-maxHunches):], h)
+	hunches = append(hunches, h)
+	*s.call.Memo() = hunches[max(0, len(hunches)-maxHunches):]
 }
 
 // searchEarly searches as the hunch suggests.
