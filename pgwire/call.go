@@ -26,8 +26,8 @@ type Call struct {
 	failed     *exchange
 	broken     error // the connection's failure
 	meanwhile  func()
-	verdict    chan []byte // once a Finish has ended the transaction
-	repeated   bool        // after ErrAgain
+	// A Finish has ended the transaction; it has given the client its answer; it was turned down before.
+	finished, delivered, repeated bool
 
 	params      []Param
 	formats     []int16 // of each column
@@ -157,7 +157,7 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 		c.session.prepared.entries = nil
 		return nil, errSkipped
 	}
-	if c.verdict != nil {
+	if c.finished {
 		return nil, ErrAgain
 	}
 	b.meanwhile, c.meanwhile = c.meanwhile, nil
@@ -232,24 +232,19 @@ func (c *Call) run(ctx context.Context) (answered bool, err error) {
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer func() { c.release(nil) }() // also after a panic
 	s.cancel.Store(&cancel)
 	result, outcome := c.statement.Answer(ctx, c)
-	if c.verdict != nil && c.failed == nil && errors.Is(outcome, ErrAgain) {
-		c.release(nil)
+	if c.finished && !c.delivered && c.failed == nil && errors.Is(outcome, ErrAgain) {
 		state, _ = s.pipeline.snapshot() // which counts the transaction as ended
 		*c = Call{session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state, repeated: true}
 		result, outcome = c.statement.Answer(ctx, c)
 	}
 	s.cancel.Store(nil)
-	if c.broken != nil {
-		return false, c.broken
+	if c.broken != nil || c.delivered {
+		return c.broken == nil, c.broken
 	}
 	if errors.Is(context.Cause(ctx), errCanceled) {
 		outcome = errCanceled
-	}
-	if c.verdict != nil && c.settleFinish(result, outcome) {
-		return true, nil
 	}
 	b := new(batch)
 	answered = c.conclude(b, result, outcome)

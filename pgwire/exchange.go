@@ -20,8 +20,8 @@ type batch struct {
 	requests []request
 
 	meanwhile func() // if set, it runs once the batch is sent
-	// If set, the batch ends with a Sync. The reply pump waits there for what to send the client.
-	verdict chan []byte
+	// If set, the batch ends with a Sync. The reply pump calls it there, for what to send the client.
+	atSync func(*exchange) []byte
 }
 
 func (b *batch) add(message pgproto3.FrontendMessage, r request) *batch {
@@ -66,7 +66,7 @@ func (b *batch) raise(e *Error) *batch {
 type exchange struct {
 	undoable bool // an error that concerns only our statement is kept from the client
 	done     chan struct{}
-	verdict  <-chan []byte
+	atSync   func(*exchange) []byte
 
 	types       []byte   // the body of a ParameterDescription
 	description []byte   // the body of a RowDescription
@@ -128,12 +128,12 @@ func (s *session) send(b *batch) error {
 // a Sync would commit the client's implicit transaction. The error is that of
 // the connection; the statements' own is in the exchange.
 func (s *session) roundTrip(b *batch, undoable bool) (*exchange, error) {
-	x := &exchange{undoable: undoable, done: make(chan struct{}), verdict: b.verdict}
+	x := &exchange{undoable: undoable, done: make(chan struct{}), atSync: b.atSync}
 	for i := range b.requests {
 		b.requests[i].exchange = x
 	}
 	b.requests[len(b.requests)-1].last = true
-	if b.verdict == nil {
+	if b.atSync == nil {
 		b.bytes = encode(b.bytes, &pgproto3.Flush{})
 	}
 	if err := s.send(b); err != nil {

@@ -2,13 +2,14 @@ package pgwire
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-// ErrAgain is how Answer turns down the result of a Finish. It is then called
-// once more, in a new transaction, with a Call that is not Finishable.
+// ErrAgain says that the result of a Finish was turned down. An Answer that returns
+// it is called once more, in a new transaction, with a Call that is not Finishable.
 var ErrAgain = errors.New("the statement's transaction has ended")
 
 // What drivers send after the Bind of a statement that is a transaction by itself.
@@ -34,57 +35,45 @@ func (c *Call) ending() []byte {
 }
 
 // Finish is a Try that also ends the transaction, which saves the client a round
-// trip. The call must be Finishable, and no query can follow.
-func (c *Call) Finish(q Query) (*Result, error) {
-	if !c.Finishable() || c.verdict != nil || c.failed != nil {
+// trip. The call must be Finishable, and no query can follow. If accept, which
+// runs on another goroutine, takes the result, the client has it before Finish
+// returns. Otherwise the error is ErrAgain.
+func (c *Call) Finish(q Query, accept func(*Result) bool) (result *Result, err error) {
+	if !c.Finishable() {
 		return nil, errUnsupported
 	}
 	b, err := c.try(q)
 	if err != nil {
 		return nil, err
 	}
+	var ending, replies []byte
 	if c.simple {
 		b.quiet(&pgproto3.Close{ObjectType: 'S'})
+	} else {
+		ending, replies = c.ending(), appendMessage(nil, msgBindComplete, nil)
 	}
-	b.verdict = make(chan []byte, 1)
-	x, err := c.roundTrip(b.quiet(&pgproto3.Sync{}))
-	c.verdict, c.portalOpen = b.verdict, false
-	if err != nil {
-		return nil, err
+	if len(ending) != len(plainEnding) {
+		replies = encode(replies, &c.description)
 	}
-	return newResult(x.outputs[0])
-}
-
-// settleFinish gives the client the outcome of a Finish, and reports whether
-// that is its whole answer. Otherwise it has heard nothing.
-func (c *Call) settleFinish(result *Result, outcome error) (answered bool) {
-	var replies, ending []byte
-	if !c.simple {
-		ending = c.ending()
-	}
-	switch {
-	case c.failed != nil && !c.failed.hidden: // it has had Postgres's error
-	case c.failed != nil || outcome != nil || result == nil:
-		c.release(nil)
-		return false
-	default:
-		if !c.simple {
-			replies = appendMessage(replies, msgBindComplete, nil)
+	b.atSync = func(x *exchange) []byte {
+		if x.cause != nil || x.tooLarge {
+			// An error that is the client's has been passed on, and lacks only the end.
+			c.delivered, replies = x.cause != nil && !x.hidden, nil
+		} else if result, err = newResult(x.outputs[0]); err == nil && accept(result) {
+			c.delivered, replies = true, append(replies, result.execute(0)...)
 		}
-		if c.simple || len(ending) == len(describedEnding) {
-			replies = encode(replies, &c.description)
+		if !c.delivered {
+			return nil
 		}
-		replies = append(replies, result.execute(0)...)
+		return appendMessage(replies, msgReady, []byte{'I'})
 	}
-	c.release(appendMessage(replies, msgReady, []byte{'I'}))
-	c.session.requests.absorb(len(ending))
-	return true
-}
-
-// release lets the reply pump go on after a Finish, with these messages for the client.
-func (c *Call) release(replies []byte) {
-	select {
-	case c.verdict <- replies:
-	default: // there was no Finish, or the pump has had its word
+	_, failure := c.roundTrip(b.quiet(&pgproto3.Sync{}))
+	if c.broken != nil {
+		return nil, c.broken
 	}
+	if c.finished, c.portalOpen = true, false; c.delivered {
+		c.session.requests.absorb(len(ending))
+		return result, failure
+	}
+	return nil, cmp.Or(failure, err, ErrAgain)
 }

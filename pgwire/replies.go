@@ -1,6 +1,10 @@
 package pgwire
 
-import "github.com/jackc/pgx/v5/pgproto3"
+import (
+	"errors"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
 
 // pumpReplies copies the server's messages to the client until either side closes.
 func (s *session) pumpReplies() error {
@@ -64,10 +68,11 @@ func (s *session) passReply() (err error) {
 		if !final || !r.last {
 			return nil
 		}
-		verdict := r.exchange.verdict
-		if r.exchange.finish(nil); verdict != nil {
-			_, err = p.out.Write(<-verdict)
+		if x := r.exchange; x.atSync != nil {
+			_, err = p.out.Write(x.atSync(x))
+			err = errors.Join(err, p.out.Flush())
 		}
+		r.exchange.finish(nil)
 		return err
 	case r.instead != nil && final:
 		return p.replace(r.instead())

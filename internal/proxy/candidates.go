@@ -73,7 +73,7 @@ func (s *search) candidates(want int) (*candidates, error) {
 	switch {
 	case s.ranking:
 		best, unknown, err = s.view.Vectors.Rank(query, s.passing)
-	case s.early != nil && s.early.answers(query, s.view):
+	case s.searchedEarly(query):
 		best = s.early.Result
 	default:
 		best, err = s.view.Vectors.Search(query)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/vector"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
 )
@@ -27,8 +28,11 @@ type hunch struct {
 
 // An earlySearch was made on a hunch.
 type earlySearch struct {
-	query index.Query
 	*replica.Preview
+	query index.Query
+	// vector is what the query's parameter read as, given these types.
+	vector                vector.Vector
+	paramType, columnType uint32
 }
 
 // takeHunch returns the session's hunch for the plan, which only a search that succeeds puts back.
@@ -70,13 +74,16 @@ func (s *search) searchEarly(params []pgwire.Param) {
 	}
 	query := guess.indexQuery(guess.firstWant())
 	if preview, err := column.Preview(query); err == nil {
-		s.early = &earlySearch{query, preview}
+		s.early = &earlySearch{preview, query, guess.query, guess.value(s.plan.Query).Type, h.columnType}
 	}
 }
 
-// answers reports whether the early search is the one that turned out to be needed.
-func (e *earlySearch) answers(q index.Query, view *replica.View) bool {
-	a, b := e.query.Vector, q.Vector
-	return view.Confirms(e.Preview) && e.query.K == q.K && e.query.Recall == q.Recall &&
-		slices.Equal(a.IDs, b.IDs) && slices.Equal(a.Tokens, b.Tokens) && slices.Equal(a.Weights, b.Weights)
+// readEarly reports whether there was an early search, and it read the query vector as it must be read.
+func (s *search) readEarly() bool {
+	return s.early != nil && s.early.columnType == s.columnType && s.early.paramType == s.value(s.plan.Query).Type
+}
+
+// searchedEarly reports whether the early search is the one that turned out to be needed.
+func (s *search) searchedEarly(q index.Query) bool {
+	return s.readEarly() && s.view.Confirms(s.early.Preview) && s.early.query.K == q.K && s.early.query.Recall == q.Recall
 }

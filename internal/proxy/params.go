@@ -56,7 +56,9 @@ func (s *search) readQuery() error {
 	if cast && !s.castFits || param.Type != 0 && param.Type != s.columnType && (!cast || !isText) {
 		return decline(reasonQueryType)
 	}
-	if s.query.ReadQuery(vector.TypeOf(s.columnType), param.Binary && !isText, param.Value) != nil {
+	if s.readEarly() {
+		s.query = s.early.vector
+	} else if s.query.ReadQuery(vector.TypeOf(s.columnType), param.Binary && !isText, param.Value) != nil {
 		return errRelay
 	}
 	if s.query.Huge || s.query.Tiny {

@@ -32,6 +32,7 @@ type search struct {
 	// Once fetched, the keys of all rows that pass the filter; the search is then among these.
 	passing [][]byte
 	ranking bool
+	counted bool
 }
 
 // run is a whole search: ask, wait, and then search, restrict and check until
@@ -54,8 +55,6 @@ func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
 		return nil, err
 	}
 
-	// Where the first candidates will likely do, they and the commit share a round trip.
-	final := s.hunch != nil && s.hunch.easy && s.call.Finishable()
 	for want, first := s.firstWant(), true; ctx.Err() == nil; first = false {
 		if s.pastNarrowing(want) {
 			return s.unrestricted()
@@ -64,15 +63,13 @@ func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
 		if err != nil {
 			return nil, err
 		}
-		result, err := s.restrict(found, final)
+		result, passed, err := s.restrict(found, first)
 		switch {
 		case err != nil:
 			return nil, err
-		case s.check(result, found):
+		case passed:
 			s.keepHunch(first)
 			return result, nil
-		case final:
-			return nil, pgwire.ErrAgain
 		case found.complete():
 			return s.unrestricted()
 		}
@@ -95,7 +92,7 @@ func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
 	refusal, isDeclined := errors.AsType[*declined](err)
 	switch {
 	case err == nil:
-		s.tally(s.indexID).answered.Add(1)
+		s.count()
 	case isDeclined:
 		s.tally(s.indexID).fellBack(refusal.Reason)
 		s.log.Debug("Postgres answers a search", "table", s.plan.Table, "reason", refusal.Name)
@@ -110,6 +107,14 @@ func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
 		}
 	}
 	return result, err
+}
+
+// count notes, once, that the index answered.
+func (s *search) count() {
+	if !s.counted {
+		s.counted = true
+		s.tally(s.indexID).answered.Add(1)
+	}
 }
 
 // admit finds the index, if the statement and the session allow its use.

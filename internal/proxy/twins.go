@@ -13,18 +13,27 @@ import (
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// restrict runs the client's statement on the candidates alone. With final
-// it also ends the statement's transaction.
-func (s *search) restrict(c *candidates, final bool) (*pgwire.Result, error) {
+// restrict runs the client's statement on the candidates alone, and checks the
+// result. If these are the first candidates and those did
+// last time, the statement shares a round trip with its commit.
+func (s *search) restrict(c *candidates, first bool) (page *pgwire.Result, passed bool, err error) {
 	sql, reason := s.plan.Restricted(s.keyColumns())
 	if reason != nil {
-		return nil, decline(reason)
+		return nil, false, decline(reason)
 	}
 	twin := s.twin(sql, keyParams(s.column.Key(), c.keys)...)
-	if final {
-		return s.call.Finish(twin)
+	if first && s.hunch != nil && s.hunch.easy && s.call.Finishable() {
+		page, err = s.call.Finish(twin, func(page *pgwire.Result) bool {
+			if !s.check(page, c) {
+				return false
+			}
+			s.count() // before the client can look at the status
+			return true
+		})
+		return page, err == nil, err
 	}
-	return s.call.Try(twin)
+	page, err = s.call.Try(twin)
+	return page, err == nil && s.check(page, c), err
 }
 
 // unrestricted runs the client's statement on all rows. A short page only ever

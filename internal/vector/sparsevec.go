@@ -3,8 +3,11 @@ package vector
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/pgsindi/pgsindi/index"
 )
 
 const maxDimensions = 1_000_000_000
@@ -46,6 +49,8 @@ func (v *Vector) readSparsevecText(text string) error {
 	if text = strings.TrimSpace(text[1 : len(text)-1]); text == "" {
 		return nil
 	}
+	entries := min(index.MaxEntries, strings.Count(text, ":"))
+	v.IDs, v.Weights = slices.Grow(v.IDs, entries), slices.Grow(v.Weights, entries)
 	for entry := range strings.SplitSeq(text, ",") {
 		left, right, _ := strings.Cut(entry, ":")
 		position, err := strconv.Atoi(strings.TrimSpace(left))
