@@ -117,34 +117,54 @@ func Revisit(sums *Sums, postings []byte, runs []Run, floor int16, out []int32) 
 	return found
 }
 
-// harvest passes over a stretch of sums if even their bitwise or is below the floor.
+// A stretch is 32 sums, in lanes of 16 bits.
+type stretch [8]uint64
+
+const (
+	stretchSums = 32
+	lanes       = 0x0001_0001_0001_0001
+)
+
 func harvest(sums []int16, first int, floor int16, out []int32) int {
-	const lanes = 0x0001_0001_0001_0001
-	n, at := 0, 0
-	collect := func(to int) {
-		for ; at < to; at++ {
-			if sum := sums[at]; sum >= floor {
-				out[n] = int32(sum)<<16 | int32(first+at)
+	n := 0
+	collect := func(from, to int) {
+		for i, sum := range sums[from:to] {
+			if sum >= floor {
+				out[n] = int32(sum)<<16 | int32(first+from+i)
 				n++
 			}
 		}
 	}
-	if floor > 0 {
-		// A lane's top bit is set if it is negative, or with the bias if it reaches the floor.
-		bias := (1<<15 - uint64(floor)) * lanes
-		for at+32 <= len(sums) {
-			b := (*[64]byte)(unsafe.Pointer(&sums[at]))
-			word := func(i int) uint64 { return binary.NativeEndian.Uint64(b[8*i:]) }
-			if all := word(0) | word(1) | word(2) | word(3) | word(4) | word(5) | word(6) | word(7); (all+bias|all)&(lanes<<15) == 0 {
-				at += 32
-			} else {
-				collect(at + 32)
+	done := 0
+	if start := unsafe.Pointer(unsafe.SliceData(sums)); floor > 0 && uintptr(start)%8 == 0 {
+		stretches, bias := unsafe.Slice((*stretch)(start), len(sums)/stretchSums), (1<<15-uint64(floor))*lanes
+		for at := passOver(stretches, 0, bias); at < len(stretches); at = passOver(stretches, at+1, bias) {
+			for i, word := range &stretches[at] {
+				if from := at*stretchSums + 4*i; mayReach(word, bias) {
+					collect(from, from+4)
+				}
 			}
 		}
+		done = len(stretches) * stretchSums
 	}
-	collect(len(sums))
+	collect(done, len(sums))
 	clear(sums)
 	return n
+}
+
+// mayReach reports whether a lane is negative, or carries into its top bit with the bias.
+func mayReach(word, bias uint64) bool { return (word+bias|word)&(lanes<<15) != 0 }
+
+// passOver returns the next stretch whose sums' bitwise or may reach the floor.
+//
+//go:noinline
+func passOver(stretches []stretch, at int, bias uint64) int {
+	for ; uint(at) < uint(len(stretches)); at++ {
+		if s := &stretches[at]; mayReach(s[0]|s[1]|s[2]|s[3]|s[4]|s[5]|s[6]|s[7], bias) {
+			break
+		}
+	}
+	return at
 }
 
 // words returns the memory of a row.
