@@ -26,11 +26,7 @@ func (s *searcher) scan(effort float64) {
 	for i := range s.snapshot.parts {
 		s.reorderGiants(i)
 		s.prefetchLists(i + 1)
-		ceiling := s.open(i, len(s.query))
-		if i == 0 {
-			s.density, s.ceiling = float64(s.listed())/float64(len(s.snapshot.parts[0].rows)), ceiling
-		}
-		if ceiling < s.best.bar {
+		if ceiling := s.open(i, len(s.query)); ceiling < s.best.bar {
 			s.best.leave(ceiling)
 		} else {
 			s.scanPart(i, seen)

@@ -11,8 +11,8 @@ const (
 	maxSamples = 1024
 	// confidence is how many standard errors are added to a measured loss.
 	confidence = 2
-	// That sum may exceed the loss that is allowed by a fifth, up to leeway.
-	leeway = 0.002
+	// That sum may exceed the loss that is allowed by a tenth, up to leeway.
+	leeway = 0.001
 )
 
 // A calibration is the samples of one kind of search, and what they say.
@@ -28,23 +28,40 @@ type calibration struct {
 func (c *calibration) usable() bool { return len(c.samples) >= minSamples }
 
 func (c *calibration) add(s sample) {
-	if len(c.samples) == maxSamples {
-		c.samples = slices.Delete(c.samples, 0, 1)
-	}
 	c.samples = append(c.samples, s)
+	c.samples = slices.Delete(c.samples, 0, len(c.samples)-min(maxSamples, c.sinceHarder()))
 	c.summarize()
 }
 
-// repeat counts a search again, and reports whether it is among the samples.
-func (c *calibration) repeat(id uint64) bool {
+// sinceHarder returns how many of the last samples lost clearly more than those
+// before them, or else the number of all.
+func (c *calibration) sinceHarder() int {
+	const alarm = 3.5 // standard errors
+	var all, last moments
 	for i := range c.samples {
-		if s := &c.samples[i]; s.id == id {
-			s.weight++
-			c.summarize()
-			return true
+		all.add(c.samples[i].hardness())
+	}
+	for n := 1; n <= len(c.samples)/2; n++ {
+		last.add(c.samples[len(c.samples)-n].hardness())
+		before := (all.sum - last.sum) / (all.n - last.n)
+		if n >= minSamples/2 && last.mean()-before > alarm*math.Sqrt(all.variance()*(1/last.n+1/(all.n-last.n))) {
+			return n
 		}
 	}
-	return false
+	return len(c.samples)
+}
+
+// hardness sums up a sample. The root keeps one very bad search from passing for a change.
+func (s *sample) hardness() float64 {
+	var sum float32
+	for _, miss := range s.misses {
+		sum += miss
+	}
+	return math.Sqrt(float64(sum))
+}
+
+func (c *calibration) has(id uint64) bool {
+	return slices.ContainsFunc(c.samples, func(s sample) bool { return s.id == id })
 }
 
 // expire drops the samples that were taken on rows too unlike today's.
@@ -60,37 +77,36 @@ func (c *calibration) summarize() {
 		return
 	}
 	var misses [MaxEffort]moments
-	var seen [len(traits{})]moments
-	c.bound = [MaxEffort]float64{}
-	for n, window := 1, 16; n <= len(c.samples); n++ {
-		s := &c.samples[len(c.samples)-n]
+	var seen [traitCount]moments
+	for n := range c.samples {
+		s := &c.samples[n]
 		for i := range misses {
-			misses[i].add(float64(s.misses[i]), s.weight)
+			misses[i].add(float64(s.misses[i]))
 		}
 		for i := range seen {
-			seen[i].add(s.traits[i], s.weight)
-		}
-		if n == window {
-			// The latest samples have the last word if they are clearly worse.
-			for i := range misses {
-				c.bound[i] = max(c.bound[i], misses[i].mean()-misses[i].standardError())
-			}
-			window *= 4
+			seen[i].add(s.traits[i])
 		}
 	}
 	for i := range seen {
-		const leastSpread = 0.05
+		const leastSpread = 0.02
 		c.usual[i], c.spread[i] = seen[i].mean(), max(leastSpread, math.Sqrt(seen[i].variance()))
 	}
+	worst := 0.0
 	for i, m := range slices.Backward(misses[:]) {
 		c.loss[i] = m.mean()
 		// Bad searches are rare, so few samples may show none. One is assumed.
-		m.add(1/math.Sqrt(float64(c.samples[0].k)), m.weightSquares/m.weight)
-		c.bound[i] = max(c.bound[i], m.mean()+confidence*m.standardError())
-		if i+1 < MaxEffort {
-			c.bound[i] = max(c.bound[i], c.bound[i+1])
-		}
+		m.add(1 / math.Sqrt(float64(c.samples[0].k)))
+		worst = max(worst, m.mean()+confidence*m.standardError())
+		c.bound[i] = worst
 	}
+}
+
+// distance returns by how many deviations the first n of some traits are off, at most.
+func (c *calibration) distance(t traits, n int) (most float64) {
+	for i := range n {
+		most = max(most, math.Abs(t[i]-c.usual[i])/c.spread[i])
+	}
+	return most
 }
 
 // effortFor returns the least effort that reaches a recall. Between whole
@@ -99,7 +115,7 @@ func (c *calibration) effortFor(recall float64) float64 {
 	if !c.usable() {
 		return exact
 	}
-	allowed := 1 - recall + min(leeway, (1-recall)/5)
+	allowed := 1 - recall + min(leeway, (1-recall)/10)
 	for i, bound := range c.bound {
 		switch {
 		case bound > allowed:

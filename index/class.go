@@ -14,6 +14,11 @@ const (
 	memory, outlier = 16, 4
 	// To return to a kind, searches must be nearer to it than they had to be to stay.
 	returnShare = 0.75
+
+	// A slower average shows a slight change. Each deviation beyond chanceDrift adds driftEffort.
+	longMemory, chanceDrift, driftEffort = 64, 0.3, 4
+	// Each deviation by which one query is off beyond odd adds oddEffort. An outlier is searched exactly.
+	odd, oddEffort = 2, 2
 )
 
 // A class is the searches for one size of K. What one kind of query needs says
@@ -23,8 +28,8 @@ type class struct {
 	k      int // of the last search
 	target float64
 
-	recent traits         // the moving average
-	kinds  []*calibration // the present one first, then the last used
+	recent, trend traits         // the moving averages
+	kinds         []*calibration // the present one first, then the last used
 }
 
 // present returns the calibration for the searches that are coming in.
@@ -41,7 +46,7 @@ func (c *class) present() *calibration {
 func (c *class) watch(t traits) {
 	present := c.present()
 	if c.recent == (traits{}) {
-		c.recent = t
+		c.recent, c.trend = t, t
 	}
 	for i := range t {
 		step := t[i] - c.recent[i]
@@ -49,6 +54,7 @@ func (c *class) watch(t traits) {
 			step = max(-outlier*present.spread[i], min(outlier*present.spread[i], step))
 		}
 		c.recent[i] += step / memory
+		c.trend[i] += (c.recent[i] - c.trend[i]) / (longMemory - memory)
 	}
 	if present.suits(c.recent, 1) {
 		return
@@ -61,6 +67,9 @@ func (c *class) watch(t traits) {
 		at = min(len(c.kinds), maxKinds-1)
 		c.kinds = append(c.kinds[:at], new(calibration))
 	}
+	if at > 0 {
+		c.trend = c.recent
+	}
 	next := c.kinds[at]
 	copy(c.kinds[1:], c.kinds[:at])
 	c.kinds[0] = next
@@ -72,11 +81,29 @@ func (c *calibration) suits(t traits, share float64) bool {
 	if !c.usable() {
 		return false
 	}
-	limit := share * (0.8 + 3/math.Sqrt(float64(len(c.samples))))
-	for i := range t {
-		if math.Abs(t[i]-c.usual[i]) > limit*c.spread[i] {
-			return false
-		}
+	return c.distance(t, traitCount) <= share*(0.8+3/math.Sqrt(float64(len(c.samples))))
+}
+
+// drift is by how many deviations the searches have moved from the samples, beyond what chance explains.
+func (c *class) drift() float64 {
+	kind := c.present()
+	if !kind.usable() {
+		return 0
 	}
-	return true
+	return max(0, kind.distance(c.trend, traitCount)-chanceDrift)
+}
+
+// effortFor returns the effort for one search. The samples speak for searches
+// like them, so a drift adds to it, and so does a query that is unlike them.
+func (c *class) effortFor(recall float64, t traits) float64 {
+	kind := c.present()
+	effort := kind.effortFor(recall)
+	if effort == exact {
+		return exact
+	}
+	off := kind.distance(t, traitReach)
+	if off > outlier {
+		return exact
+	}
+	return min(MaxEffort, effort+driftEffort*c.drift()+oddEffort*max(0, off-odd))
 }

@@ -50,16 +50,16 @@ func (m *margin) start(effort float64) {
 // observe learns from a reordered row of a part.
 func (m *margin) observe(v *visit, row scored) {
 	if v.pruned() && row.sum != hidden {
-		m.residuals.add((row.score-v.estimate(int(row.sum)))/v.cut, 1)
+		m.residuals.add((row.score - v.estimate(int(row.sum))) / v.cut)
 	}
 }
 
 // curious reports whether reordering rows of a part would teach much.
-func (m *margin) curious(v *visit) bool { return v.pruned() && m.residuals.weight < enoughResiduals }
+func (m *margin) curious(v *visit) bool { return v.pruned() && m.residuals.n < enoughResiduals }
 
 // width is the greatest residual to reckon with, in cuts.
 func (m *margin) width() float64 {
-	n := m.residuals.weight
+	n := m.residuals.n
 	if n < fewResiduals {
 		return 2 * m.deviations
 	}
@@ -80,7 +80,7 @@ func (m *margin) expected(v *visit) float64 {
 	switch {
 	case m.exact:
 		return 0
-	case m.residuals.weight < fewResiduals:
+	case m.residuals.n < fewResiduals:
 		return -overshoot * v.unit
 	}
 	return min(v.unread, m.residuals.mean()*v.cut) - overshoot*v.unit

@@ -6,6 +6,9 @@ import (
 	"sync/atomic"
 )
 
+// A sample is dropped once there has been an insert or a delete for one row in staleShare.
+const staleShare = 8
+
 // A sample is what one search would have lost at each whole effort. It keeps
 // nothing from which the query could be told.
 type sample struct {
@@ -13,8 +16,7 @@ type sample struct {
 	k       int
 	misses  [MaxEffort]float32 // as a share of k; by effort, from 1
 	traits  traits
-	weight  float64 // how often it was drawn
-	expires int64   // the count of changes from which the rows are too different
+	expires int64 // the count of changes from which the rows are too different
 }
 
 // replay repeats a search exactly and at each effort, unless it is stopped.
@@ -24,9 +26,9 @@ func replay(view *snapshot, q Query, stop *atomic.Bool) (_ sample, ok bool) {
 		return sample{}, false
 	}
 	defer view.release()
-	s.search(exact)
+	traits := s.searchProfiled(func(traits) float64 { return exact })
 	s.best.cut()
-	measured := sample{k: q.K, traits: s.traits(), weight: 1, expires: view.changes + int64(view.rows) + 1}
+	measured := sample{k: q.K, traits: traits, expires: view.changes + int64(view.rows/staleShare) + 1}
 	if k := len(s.best.rows); k > 0 {
 		last := s.best.rows[k-1].score
 		for level := 0; level < MaxEffort && !stop.Load(); level++ {
@@ -53,26 +55,4 @@ func (s *searcher) identity() uint64 {
 		id += h ^ h>>29
 	}
 	return id
-}
-
-// traits tell one kind of query from another. They are the logs of its length,
-// of how evenly its weight is spread, of how common its terms are, and of how
-// near the k-th score comes to the greatest possible.
-type traits [4]float64
-
-// traits returns those of the search that just ended.
-func (s *searcher) traits() traits {
-	var mass, squares float64
-	for _, e := range s.query {
-		weight := float64(magnitude(e.weight))
-		mass, squares = mass+weight, squares+weight*weight
-	}
-	bounded := func(x float64) float64 {
-		const least = 1e-5
-		if !(x > least) {
-			return math.Log(least)
-		}
-		return math.Log(min(x, 1/least))
-	}
-	return traits{bounded(float64(len(s.query))), bounded(mass * mass / squares), bounded(s.density), bounded(s.best.bar / s.ceiling)}
 }

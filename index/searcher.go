@@ -25,9 +25,6 @@ type searcher struct {
 	// of the products' magnitudes, plus absolute.
 	relative, absolute float64
 
-	// Of the first part: the postings of the query for each row, and the greatest possible score.
-	density, ceiling float64
-
 	sums    *kernel.Sums
 	cursors []cursor
 	runs    []kernel.Run

@@ -12,12 +12,16 @@ import (
 // Searches for more rows than that are exact.
 const kClasses = 12
 
+// At first each search is a sample, as far as one core can keep up. In the end
+// lastGap are passed over for each, and the sampler rests lastRest times as long as it worked.
+const lastGap, lastRest = 20, 32
+
 // Steering is how searches for about K rows reach their recall.
 type Steering struct {
 	// K and Target are the K and the Recall of the last such search.
 	K      int
 	Target float64
-	// Effort is what such a search gets now, or zero if it is exact because the
+	// Effort is the least that such a search gets now, or zero if it is exact because the
 	// samples are too few, or show that no effort is enough.
 	Effort float64
 	// Recall is the mean that the samples reach at that effort.
@@ -62,32 +66,24 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 		return
 	}
 	c := &t.classes[size]
-	c.mu.Lock()
-	c.k, c.target = q.K, recall
-	c.present().expire(s.snapshot.changes)
-	effort := c.present().effortFor(recall)
-	c.mu.Unlock()
-
-	s.search(effort)
-
-	traits := s.traits()
+	traits := s.searchProfiled(func(t traits) float64 {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.k, c.target = q.K, recall
+		c.present().expire(s.snapshot.changes)
+		return c.effortFor(recall, t)
+	})
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watch(traits)
-	if rand.IntN(c.present().sampleGap()) == 0 {
+	if m := c.maturity(); rand.Float64()*(1+lastGap*m) < 1 {
 		t.sample(c, q, s)
 	}
 }
 
-// sampleGap is how many searches there are for each sample: 1 at first, 65 in the end.
-func (c *calibration) sampleGap() int {
-	return 1 + 64*len(c.samples)*len(c.samples)/(maxSamples*maxSamples)
-}
-
-// rest is how long the sampler pauses after being busy. It takes most of a
-// core at first, and 3% of one in the end.
-func (c *calibration) rest(busy time.Duration) time.Duration {
-	return busy * time.Duration(32*len(c.samples)) / maxSamples
+// maturity goes from 0, without samples, to 1 with all. The sampler slows down as it grows.
+func (c *class) maturity() float64 {
+	return float64(len(c.present().samples)) / maxSamples / (1 + 10*c.drift())
 }
 
 // sample has a search that just ended repeated in the background, unless the
@@ -99,7 +95,7 @@ func (t *steering) sample(c *class, q Query, s *searcher) {
 		return
 	}
 	id, view, kind := s.identity(), s.snapshot, c.present()
-	if kind.repeat(id) || !view.retain() {
+	if kind.has(id) || !view.retain() {
 		return
 	}
 	t.sampling = true
@@ -119,7 +115,7 @@ func (t *steering) sample(c *class, q Query, s *searcher) {
 		if measured.id = id; ok {
 			kind.add(measured)
 		}
-		pause = kind.rest(time.Since(started))
+		pause = time.Duration(lastRest * c.maturity() * float64(time.Since(started)))
 	})
 }
 

@@ -1,7 +1,9 @@
 package index
 
 import (
+	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 )
@@ -93,6 +95,35 @@ func TestSteeringNoticesAnotherKindOfQuery(t *testing.T) {
 	}
 }
 
+// Queries of the same lengths and terms get other weights, all of them or a few.
+func TestSteeringNoticesOtherWeights(t *testing.T) {
+	r := newRand(1)
+	lexical := func(n int) Vector {
+		return sparse(n/2+r.IntN(n), func() (int, float64) {
+			rarity := r.Float64()
+			return int(10 * math.Pow(500, rarity)), (0.1 + 0.3*rarity) * math.Exp(0.3*r.NormFloat64())
+		})
+	}
+	rows, usual := repeat(15_000, func() Vector { return lexical(30) }), repeat(500, func() Vector { return lexical(6) })
+	for name, every := range map[string]int{"all": 1, "a few": 5} {
+		t.Run(name, func(t *testing.T) {
+			x := load(t, Options{Window: 4096}, rows)
+			view := viewOf(t, x)
+			train(t, x, view, usual)
+			pause(x)
+			changed := repeat(300, func() Vector { return lexical(6) })
+			for i := 0; i < len(changed); i += every {
+				changed[i].Weights = slices.Repeat([]float32{1}, len(changed[i].IDs))
+			}
+			learned := steeringOf(t, view)
+			stale := measureRecall(t, view, changed, Query{K: 10, Effort: max(1, learned.Effort)})
+			if got := measureRecall(t, view, changed, Query{K: 10}); got < defaultRecall-tolerance || got <= stale {
+				t.Errorf("the recall is %v, and %v at the effort of %+v", got, stale, learned)
+			}
+		})
+	}
+}
+
 func TestSteeringForgetsOtherRows(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(5000, 100)
 	x := load(t, Options{}, rows[:500])
@@ -127,7 +158,7 @@ func TestRecentLossesRaiseTheEffort(t *testing.T) {
 	var c calibration
 	add := func(r *rand.Rand, n int, enough int) {
 		for range n {
-			s := sample{k: 10, weight: 1}
+			s := sample{k: 10}
 			for level := range enough - 1 {
 				s.misses[level] = 0.2 * r.Float32()
 			}
@@ -137,8 +168,11 @@ func TestRecentLossesRaiseTheEffort(t *testing.T) {
 	r := newRand(1)
 	add(r, 2*maxSamples, 3)
 	before := c.effortFor(0.95)
-	add(r, 16, 8)
-	if after := c.effortFor(0.95); len(c.samples) != maxSamples || before < 2 || before > 3 || after < 7 || after > 8 {
+	if len(c.samples) < maxSamples/2 || len(c.samples) > maxSamples {
+		t.Errorf("%d samples are kept", len(c.samples))
+	}
+	add(r, 2*minSamples, 8)
+	if after := c.effortFor(0.95); len(c.samples) > 2*minSamples+minSamples/2 || before < 2 || before > 3 || after < 7 || after > 8 {
 		t.Errorf("the effort went from %v to %v, with %d samples", before, after, len(c.samples))
 	}
 }

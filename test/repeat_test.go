@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -78,7 +79,7 @@ func TestRepeatedSearchTimesOut(t *testing.T) {
 	c.finds(sql, vector, 0)
 }
 
-func TestStatusShowsTheMeasuredRecall(t *testing.T) {
+func TestRecallIsSteered(t *testing.T) {
 	c := newSite(t).docs(corpus.Sparsevec, 3000).serve().searcher()
 	c.exec("SET sindi.recall = 0.9; SET sindi.fallback = error")
 	source := newVectors(corpus.Sparsevec, 3)
@@ -98,4 +99,24 @@ func TestStatusShowsTheMeasuredRecall(t *testing.T) {
 	if recall < 0.9 || recall > 1 || effort < 1 {
 		t.Errorf("recall %v at effort %v", recall, effort)
 	}
+
+	// The search that starts early, at the recall of last time, must not stand for an exact one.
+	differ := 0
+	for range 60 {
+		query := source.next(20)
+		c.exec("SET sindi.recall = 0.5")
+		rough := c.rows(sql, query)
+		c.exec("SET sindi.recall = 1")
+		if !slices.Equal(rough, c.agrees(sql, query)) {
+			differ++
+		}
+	}
+	if differ == 0 {
+		t.Error("recall 0.5 lost no row")
+	}
+
+	// A page bears the loss of the rows before it.
+	c.exec("SET sindi.recall = 0.9")
+	c.rows(sql+" OFFSET 90", source.next(20))
+	wantMention(t, c.watcher.status()[0].Detail, "k = 100, target 0.99:")
 }

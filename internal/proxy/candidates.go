@@ -61,7 +61,9 @@ func (s *search) pastNarrowing(want int) bool {
 }
 
 func (s *search) indexQuery(want int) index.Query {
-	return index.Query{Vector: s.query.Vector, K: want, Spare: max(minSpare, want/2), Recall: s.recall}
+	// Each row that is missed before the page moves one off it, so a page has to bear the loss of them all.
+	recall := s.recall + (1-s.recall)*float64(s.offset)/float64(s.depth())
+	return index.Query{Vector: s.query.Vector, K: want, Spare: max(minSpare, want/2), Recall: min(1, recall)}
 }
 
 // candidates searches the index for the best want rows, and adds those that it cannot vouch for.

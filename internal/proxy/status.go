@@ -77,7 +77,7 @@ func (t *tally) String() string {
 // describeSteering words the recall that was measured for each size of k.
 func describeSteering(all []index.Steering) (text string) {
 	for _, s := range all {
-		text += fmt.Sprintf("; k = %d, target %v: ", s.K, s.Target)
+		text += fmt.Sprintf("; k = %d, target %.6g: ", s.K, s.Target)
 		if s.Effort == 0 {
 			text += fmt.Sprintf("recall 1 (exact) after %d samples", s.Samples)
 		} else {
