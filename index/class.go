@@ -2,6 +2,7 @@ package index
 
 import (
 	"math"
+	"math/rand/v2"
 	"slices"
 	"sync"
 )
@@ -27,6 +28,7 @@ type class struct {
 	mu     sync.Mutex
 	k      int // of the last search
 	target float64
+	dice   rand.PCG // draws the samples
 
 	recent, trend traits         // the moving averages
 	kinds         []*calibration // the present one first, then the last used

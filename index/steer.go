@@ -2,7 +2,6 @@ package index
 
 import (
 	"math/bits"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -76,7 +75,7 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watch(traits)
-	if m := c.maturity(); rand.Float64()*(1+lastGap*m) < 1 {
+	if c.dice.Uint64()>>32 < uint64((1<<32)/(1+lastGap*c.maturity())) {
 		t.sample(c, q, s)
 	}
 }

@@ -76,7 +76,7 @@ func TestSteeringStartsExactAndThenSavesWork(t *testing.T) {
 func TestSteeringNoticesAnotherKindOfQuery(t *testing.T) {
 	rows, hard := corpora["flat among spiky"].draw(10_000, 300)
 	r := newRand(2)
-	easy := repeat(150, func() Vector { return sparse(2, func() (int, float64) { return r.IntN(100), 1 + r.Float64() }) })
+	easy := repeat(400, func() Vector { return sparse(2, func() (int, float64) { return r.IntN(100), 1 + r.Float64() }) })
 	x := load(t, Options{Window: 2048}, rows)
 	view := viewOf(t, x)
 	train(t, x, view, easy)
