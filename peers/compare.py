@@ -3,7 +3,7 @@
 import hashlib
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
@@ -19,7 +19,9 @@ from peers.worker import Params, Tally, Worker, WorkerError
 
 Result = dict[str, Any]
 
-EXACT: Params = {"recall": 1}
+# Rounded weights alone lose up to 0.001 of recall, so the last target settles near-ties.
+SETTLED: Params = {"settle": True}
+EXACT: Params = {"recall": 1, **SETTLED}
 # Kernels are compared at this recall, and a close second build of a peer is raced too.
 MAIN_RECALL = 0.99
 WARM_UP_SECONDS = 5
@@ -104,16 +106,20 @@ class Comparison(ExitStack):
         progress(f"  built in {self.ours.built['seconds']:.1f} s")
         races: Result = {}
         for k in KS:
-            tuner, start = Tuner(self.ours, EFFORTS, k), EFFORTS.start
-            entrants = {}
+            start, entrants = EFFORTS.start, {}
             for recall in RECALLS:
-                found = tuner.bisect(start, Goal(recall, self.queries))
+                grid = replace(EFFORTS, modes=[SETTLED]) if recall == RECALLS[-1] else EFFORTS
+                tuner, goal = Tuner(self.ours, grid, k), Goal(recall, self.queries)
+                found = tuner.bisect(start, goal)
                 start = found or start
                 default: Params = EXACT if recall == RECALLS[-1] else {"recall": recall}
                 if default != EXACT:
                     warm_up(self.ours, default, k, self.queries)
                 target = target_name(k, recall)
-                entrants[f"{target} ours"] = self.ours, EFFORTS.at(*found) if found else EXACT
+                entrants[f"{target} ours"] = (
+                    self.ours,
+                    tuner.trim(found, goal)[0] if found else EXACT,
+                )
                 entrants[f"{target} default"] = self.ours, default
             # One race for all the recalls, since the plot hangs every curve on this one.
             for entrant, run in self._race(k, entrants).items():
@@ -182,7 +188,8 @@ class Comparison(ExitStack):
         def confirm() -> Result:
             goal = Goal(recall, self.queries)
             if found := tuner.confirm(tuple(trial["best"][target]["position"]), goal):
-                return {"search": tuner.grid.at(*found), "tally": vars(tuner.measure(found, goal))}
+                params, tally = tuner.trim(found, goal)
+                return {"search": params, "tally": vars(tally)}
             return {"ceiling": ceiling(tuner, self.queries)}
 
         def run() -> Result:

@@ -57,6 +57,11 @@ class Matrix:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def ascends(self) -> bool:
+        """Report whether each row's terms are in rising order."""
+        falls = np.flatnonzero(self.terms[1:] <= self.terms[:-1]) + 1
+        return bool(np.isin(falls, self.offsets).all())
+
     def row(self, number: int) -> tuple[Ids, Weights]:
         """Return a row's terms and weights."""
         span = slice(self.offsets[number], self.offsets[number + 1])
@@ -99,6 +104,9 @@ class Dataset:
         self.name = self.directory.name
         self.base = Matrix.read(directory / "base.csr")
         self.queries = Matrix.read(directory / "queries.csr").rows(0, MAX_QUERIES)
+        for name, rows in ("base.csr", self.base), ("queries.csr", self.queries):
+            if not rows.ascends():
+                raise DataError(f"{directory / name}: the peers need each row's terms sorted")
         digest = hashlib.sha256()
         for array in self.base.offsets, self.base.weights[:100_000], self.queries.weights:
             digest.update(array.tobytes())

@@ -11,6 +11,8 @@ from peers.worker import Params
 KS = (10, 50)
 RECALLS = (0.9, 0.95, 0.99, 0.9995)
 SEISMIC_SMALL_VOCABULARY = 1 << 16
+# The search parameters that take whole numbers.
+COUNTS = frozenset({"gamma", "n_candidate", "query_cut"})
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def plot(outcomes: list[Outcome], *paths: Path) -> None:
 
 
 def _draw(axes: Axes, outcome: Outcome, k: int) -> None:
-    """Place every speed by its paired ratio to our hand-picked setting."""
+    """Place every speed by its paired ratio to our tuned setting."""
 
     def line(part: str, name: str, label: str, *, hollow: bool = False) -> int:
         races = outcome.parts[part].get("races", {})
@@ -69,7 +69,7 @@ def _draw(axes: Axes, outcome: Outcome, k: int) -> None:
         )
         return len(points)
 
-    line("ours", "ours", "pgsindi, hand-picked")
+    line("ours", "ours", "pgsindi, tuned")
     line("ours", "default", "pgsindi, default and exact", hollow=True)
     notes = []
     for part, result in outcome.peers.items():

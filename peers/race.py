@@ -10,6 +10,8 @@ from peers.worker import Params, Searcher, Tally
 ROUNDS = 7
 TURN_SECONDS = 0.4
 MIN_TURN_QUERIES = 10
+# A turn that had less than this share of a core is taken again, up to TRIES times in all.
+BUSY, TRIES = 0.95, 3
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,23 @@ def race(entrants: dict[str, Entrant], k: int, queries: int) -> dict[str, Any]:
         for name, entrant in list(entrants.items())[:: 1 if number % 2 else -1]:
             parts = math.ceil(queries / max(entrant.qps * TURN_SECONDS, MIN_TURN_QUERIES))
             first, end = (queries * (number % parts + edge) // parts for edge in (0, 1))
-            tally = entrant.worker.search(entrant.params, k, first, end - first)
-            while number >= 0 and tally.seconds < TURN_SECONDS / 4:
-                tally += entrant.worker.search(entrant.params, k, first, end - first)
-            if number >= 0:
-                turns[name].append(tally)
+            if number < 0:
+                entrant.worker.search(entrant.params, k, first, end - first)
+            else:
+                turns[name].append(_turn(entrant, k, first, end - first))
     return {name: _summary(entrants[name].params, tallies) for name, tallies in turns.items()}
+
+
+def _turn(entrant: Entrant, k: int, first: int, count: int) -> Tally:
+    """Time some queries, and again if something else took the core meanwhile."""
+    for _ in range(TRIES):
+        tally = Tally()
+        while tally.seconds < TURN_SECONDS / 4:
+            tally += entrant.worker.search(entrant.params, k, first, count)
+        # Through SQL, much of the time is Postgres's and not the worker's.
+        if "via" in entrant.params or tally.cpu >= BUSY * tally.seconds:
+            break
+    return tally
 
 
 def _summary(params: Params, turns: list[Tally]) -> dict[str, Any]:

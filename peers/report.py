@@ -32,7 +32,7 @@ class Outcome:
         return {part: self.parts[part] for part in NAMES if part in self.parts and part != "ours"}
 
     def speed(self, target: str) -> float:
-        """Return the queries a second of our hand-picked setting."""
+        """Return the queries a second of our tuned setting."""
         return float(median(self.parts["ours"]["races"][target]["ours"]["qps"]))
 
 
@@ -127,8 +127,8 @@ def _summary(outcome: Outcome) -> str:
             else:
                 row.append(shortfall(result, k))
         rows.append(row)
-    header = ["k", "Recall", "pgsindi, hand-picked", "Default ÷ hand-picked"]
-    return _table(header + [f"Hand-picked ÷ {NAMES[part]}" for part in outcome.peers], rows)
+    header = ["k", "Recall", "pgsindi, tuned", "Default ÷ tuned"]
+    return _table(header + [f"Tuned ÷ {NAMES[part]}" for part in outcome.peers], rows)
 
 
 def _details(outcome: Outcome) -> str:

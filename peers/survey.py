@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 from statistics import median
 from typing import Any
 
@@ -22,6 +23,8 @@ HOPELESS = 1.25
 # A target is not tried on the rungs beyond one that costs this many times the best.
 FALLEN_BEHIND = 1.2
 MAX_FAILURES = 3
+# The variants are tried on each rung that is the best at one of these.
+VARIED_RECALLS = 0.99, 0.95
 YARDSTICK: Params = {"beta": 0.5, "gamma": 100}
 
 
@@ -52,10 +55,12 @@ def walk_ladder(peer: Peer, attempt: Callable[[Params, float, Trial | None], Tri
             walked.append(attempt(peer.ladder[rung], forecast, parent))
             trials.append(walked[-1])
 
-    favourites = (ranked(trials, target_name(KS[-1], recall)) for recall in (0.99, 0.95, 0.9))
-    if best := next(filter(None, favourites), None):
-        for change in peer.variants:
-            trials.append(attempt({**best[0]["build"], **change}, _forecast(best[:1]), None))
+    targets = (target_name(k, recall) for recall in VARIED_RECALLS for k in KS)
+    winners = [queue[0] for target in targets if (queue := ranked(trials, target))]
+    for winner, change in product(winners, peer.variants):
+        build = {**winner["build"], **change}
+        if all(trial["build"] != build for trial in trials):
+            trials.append(attempt(build, _forecast([winner]), None))
     return trials
 
 

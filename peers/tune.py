@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from peers.engines import Grid
-from peers.worker import Searcher, Tally
+from peers.engines import COUNTS, Grid
+from peers.worker import Params, Searcher, Tally
 
 Position = tuple[int, int, int]
 
@@ -12,6 +12,9 @@ CHUNK = 50
 # A setting within this factor of the best may be slower only by noise.
 SLACK = 1.15
 CEILING_SECONDS = 5
+# A setting is trimmed while it misses less than this share of what its recall allows.
+OVERSHOOT = 0.96
+TRIM_BISECTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -114,3 +117,26 @@ class Tuner:
         if found and found[0] <= start[0] + 2:
             return found
         return next(iter(self.climb(found or start, goal)), None)
+
+    def trim(self, position: Position, goal: Goal) -> tuple[Params, Tally]:
+        """Lower a setting between the grid's points, so that it is not timed at excess recall."""
+        params, tally = self.grid.at(*position), self.measure(position, goal)
+        for axis, step in (self.grid.knobs, position[1]), (self.grid.dials, position[0]):
+            for name, value in axis[step - 1].items() if step else ():
+                low = float(value)
+                for _ in range(TRIM_BISECTIONS):
+                    middle = (low + float(params[name])) / 2
+                    middle = round(middle) if name in COUNTS else round(middle, 4)
+                    if middle in (low, params[name]) or _is_close(tally, goal):
+                        break
+                    lower = {**params, name: middle}
+                    found = Tuner(self.worker, Grid([lower]), self.k).measure((0, 0, 0), goal)
+                    if found.recall >= goal.recall:
+                        params, tally = lower, found
+                    else:
+                        low = middle
+        return params, tally
+
+
+def _is_close(tally: Tally, goal: Goal) -> bool:
+    return 1 - tally.recall >= OVERSHOOT * (1 - goal.recall)

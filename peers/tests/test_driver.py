@@ -52,6 +52,11 @@ class DatasetTest(WithSet):
     def test_a_head_has_its_own_truth(self):
         self.assertEqual(self.data.head(2, 1).judge(0, [[0, 1]]), (2, 2))
 
+    def test_unsorted_terms_are_refused(self):
+        matrix([{0: 1}, {2: 1, 1: 1}]).write(self.dir / "queries.csr")
+        with self.assertRaisesRegex(DataError, r"queries\.csr.*sorted"):
+            Dataset(self.dir, self.dir / "cache")
+
     def test_a_truncated_file_is_named(self):
         (self.dir / "truth.gt").write_bytes(bytes(12))
         with self.assertRaisesRegex(DataError, r"truth\.gt"):
@@ -113,6 +118,12 @@ class TunerTest(unittest.TestCase):
             self.assertEqual(best.cost, min(t.cost for t in tallies if t.recall >= recall), start)
             self.assertLess(len(tuner.worker.calls), len(positions) / 8)
 
+    def test_a_setting_is_trimmed_to_its_recall(self):
+        tuner = Tuner(Model(), Grid(axis("dial", 4, 8, 16), axis("knob", 9)), 10)
+        params, tally = tuner.trim((1, 0, 0), Goal(0.9, CHUNK))
+        self.assertEqual(params, {"knob": 9, "dial": 5.5})
+        self.assertGreaterEqual(tally.recall, 0.9)
+
     def test_a_recall_out_of_reach_is_given_up_early(self):
         tuner = Tuner(Model(), self.grid, 10)
         self.assertEqual(tuner.climb((0, 0, 0), Goal(0.9995, 1000)), [])
@@ -155,3 +166,12 @@ class RaceTest(unittest.TestCase):
         self.assertEqual([params for params, _, _ in calls[:4]], [fast, slow, slow, fast])
         covered = {q for p, first, n in calls if p == slow for q in range(first, first + n)}
         self.assertEqual(covered, set(range(1000)))
+
+    def test_a_disturbed_turn_is_taken_again(self):
+        class Disturbed(Model):
+            def search(self, params, k, first, count):
+                self.calls.append(first)
+                return Tally(count, 1 if len(self.calls) % 2 else 2, 1)
+
+        runs = race({"a": Entrant(Disturbed(), {}, 1e4)}, 10, 100)
+        self.assertEqual(runs["a"]["qps"], [100] * ROUNDS)

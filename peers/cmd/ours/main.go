@@ -2,7 +2,9 @@
 package main
 
 import (
+	"cmp"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -14,14 +16,20 @@ import (
 	"github.com/pgsindi/pgsindi/peers/internal/worker"
 )
 
+// spare is how many rows a search may return to be settled.
+const spare = 32
+
 func main() { worker.Main(&engine{}) }
 
 type engine struct {
 	index   *index.Index
 	queries []index.Vector
+	set     *bigann.Set
+	base    *bigann.Reader // for one thread
 }
 
 func (e *engine) Build(set *bigann.Set) (map[string]any, error) {
+	e.set = set
 	for _, query := range set.Queries {
 		e.queries = append(e.queries, convert(query, nil))
 	}
@@ -32,12 +40,11 @@ func (e *engine) Build(set *bigann.Set) (map[string]any, error) {
 
 // load times the build from rows in memory, as the peers' builds are timed.
 func (e *engine) load(set *bigann.Set) (time.Duration, error) {
-	base, err := set.Base()
-	if err != nil {
+	var err error
+	if e.base, err = set.Base(); err != nil {
 		return 0, err
 	}
-	defer base.Close()
-	rows, err := base.ReadAll()
+	rows, err := e.base.ReadAll()
 	if err != nil {
 		return 0, err
 	}
@@ -91,8 +98,7 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 				if i >= r.Count {
 					return nil
 				}
-				query := index.Query{Vector: e.queries[r.First+i], K: r.K, Recall: r.Recall, Effort: r.Effort}
-				if err := e.searchOne(query, ids[i*r.K:][:r.K]); err != nil {
+				if err := e.searchOne(r, r.First+i, ids[i*r.K:][:r.K]); err != nil {
 					return err
 				}
 			}
@@ -101,20 +107,50 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 	return threads.Wait()
 }
 
-func (e *engine) searchOne(query index.Query, ids []int32) error {
+func (e *engine) searchOne(r worker.Request, number int, ids []int32) error {
+	query := index.Query{Vector: e.queries[number], K: r.K, Recall: r.Recall, Effort: r.Effort}
+	if r.Settle {
+		query.Spare = spare
+	}
 	view := e.index.View()
 	defer view.Release()
 	result, err := view.Search(query)
-	for i, hit := range result.Hits {
-		ids[i] = 0
-		for _, digit := range hit.Key {
-			ids[i] = 10*ids[i] + int32(digit-'0')
-		}
+	if len(result.Hits) > r.K {
+		err = e.settle(result, r.K, e.set.Queries[number])
+	}
+	for i, hit := range result.Hits[:min(r.K, len(result.Hits))] {
+		ids[i] = rowNumber(hit)
 	}
 	return err
 }
 
+// settle does Postgres's part: it orders the spare hits, and those that they
+// may displace, by their true scores.
+func (e *engine) settle(result index.Result, k int, query bigann.Vector) error {
+	reach := result.Hits[k].Score + 2*result.Slack
+	tied := result.Hits[slices.IndexFunc(result.Hits, func(h index.Hit) bool { return h.Score <= reach }):]
+	for i, hit := range tied {
+		row, err := e.base.Row(int64(rowNumber(hit)))
+		if err != nil {
+			return err
+		}
+		tied[i].Score, _ = bigann.Dot(query, row)
+	}
+	slices.SortFunc(tied, func(a, b index.Hit) int { return cmp.Compare(b.Score, a.Score) })
+	return nil
+}
+
+func rowNumber(hit index.Hit) (row int32) {
+	for _, digit := range hit.Key {
+		row = 10*row + int32(digit-'0')
+	}
+	return row
+}
+
 func (e *engine) Close() {
+	if e.base != nil {
+		e.base.Close()
+	}
 	if e.index != nil {
 		e.index.Close()
 	}
