@@ -4,6 +4,7 @@
 //
 //   g++ -O3 -march=native -o paper_sindi paper_sindi.cc && ./paper_sindi DATASET_DIR
 //
+// Without AVX-512 there is no scatter, so it adds one posting at a time, and sweeps with AVX2.
 // It is a worker, as README.md describes: it builds one index and searches it on one thread.
 #include <immintrin.h>
 #include <malloc.h>
@@ -124,6 +125,9 @@ struct Index {
         float* s = &sums[block];
 #ifdef __AVX512F__
         unsigned above = _mm512_cmp_ps_mask(_mm512_loadu_ps(s), _mm512_set1_ps(floor), _CMP_GT_OQ);
+#elif defined(__AVX2__)
+        auto half = [&](float* at) { return _mm256_movemask_ps(_mm256_cmp_ps(_mm256_loadu_ps(at), _mm256_set1_ps(floor), _CMP_GT_OQ)); };
+        unsigned above = half(s) | half(s + 8) << 8;
 #else
         unsigned above = 0;
         for (int i = 0; i < 16; i++) above |= unsigned(s[i] > floor) << i;
@@ -153,6 +157,8 @@ int main(int argc, char** argv) {
   if (argc != 2) return fprintf(stderr, "usage: paper_sindi DATASET_DIR\n"), 2;
 #ifdef __AVX512F__
   const char* kernel = "AVX-512";
+#elif defined(__AVX2__)
+  const char* kernel = "AVX2 sweep, scalar adds";
 #else
   const char* kernel = "scalar";
 #endif
