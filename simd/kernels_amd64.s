@@ -38,53 +38,61 @@ block:
 	VPXOR      Y1, Y3, Y3
 	VPADDW     Y2, Y3, Y3
 	VMOVDQU    Y3, (SP)
-	MOVWLZX    (SP), R9
-	MOVWLZX    16(AX), R10
+	MOVL       (SP), R9
+	MOVL       16(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    2(SP), R9
-	MOVWLZX    18(AX), R10
+	MOVL       4(SP), R9
+	MOVL       20(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    4(SP), R9
-	MOVWLZX    20(AX), R10
+	MOVL       8(SP), R9
+	MOVL       24(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    6(SP), R9
-	MOVWLZX    22(AX), R10
+	MOVL       12(SP), R9
+	MOVL       28(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    8(SP), R9
-	MOVWLZX    24(AX), R10
+	MOVL       16(SP), R9
+	MOVL       32(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    10(SP), R9
-	MOVWLZX    26(AX), R10
+	MOVL       20(SP), R9
+	MOVL       36(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    12(SP), R9
-	MOVWLZX    28(AX), R10
+	MOVL       24(SP), R9
+	MOVL       40(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    14(SP), R9
-	MOVWLZX    30(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    16(SP), R9
-	MOVWLZX    32(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    18(SP), R9
-	MOVWLZX    34(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    20(SP), R9
-	MOVWLZX    36(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    22(SP), R9
-	MOVWLZX    38(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    24(SP), R9
-	MOVWLZX    40(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    26(SP), R9
-	MOVWLZX    42(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    28(SP), R9
-	MOVWLZX    44(AX), R10
-	ADDW       R9, (BX)(R10*2)
-	MOVWLZX    30(SP), R9
-	MOVWLZX    46(AX), R10
+	MOVL       28(SP), R9
+	MOVL       44(AX), R10
+	MOVWLZX    R10, R11
+	ADDW       R9, (BX)(R11*2)
+	SHRL       $0x10, R9
+	SHRL       $0x10, R10
 	ADDW       R9, (BX)(R10*2)
 	ADDQ       $0x30, AX
 	SUBQ       $0x10, CX

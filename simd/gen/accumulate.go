@@ -82,10 +82,16 @@ func (a accumulator) wholeBlocks() {
 	VPXOR(a.sign, v, v)
 	VPADDW(a.one, v, v)
 	VMOVDQU(v, a.products)
-	for i := range block {
-		product := GP32()
-		MOVWLZX(a.products.Offset(2*i), product)
-		a.add(Mem{Base: a.at, Disp: block + 2*i}, product)
+	// Loads are what limits this loop, so each fetches two postings' worth.
+	for i := 0; i < block; i += 2 {
+		products, slots, slot := GP32(), GP64(), GP64()
+		MOVL(a.products.Offset(2*i), products)
+		MOVL(Mem{Base: a.at, Disp: block + 2*i}, slots.As32())
+		MOVWLZX(slots.As16(), slot.As32())
+		a.add(slot, products)
+		SHRL(U8(16), products)
+		SHRL(U8(16), slots.As32())
+		a.add(slots, products)
 	}
 	ADDQ(U8(blockSize), a.at)
 	SUBQ(U8(block), a.left)
@@ -95,10 +101,8 @@ func (a accumulator) wholeBlocks() {
 	Label("last")
 }
 
-func (a accumulator) add(slot Mem, product GPVirtual) {
-	s := GP64()
-	MOVWLZX(slot, s.As32())
-	ADDW(product.As16(), Mem{Base: a.sums, Index: s, Scale: 2})
+func (a accumulator) add(slot, product GPVirtual) {
+	ADDW(product.As16(), Mem{Base: a.sums, Index: slot, Scale: 2})
 }
 
 func (a accumulator) lastBlock() {
@@ -115,7 +119,9 @@ func (a accumulator) lastBlock() {
 	SHRL(U8(8), v)
 	XORL(sign, v)
 	INCL(v)
-	a.add(Mem{Base: slots, Index: a.left, Scale: 2, Disp: -2}, v)
+	slot := GP64()
+	MOVWLZX(Mem{Base: slots, Index: a.left, Scale: 2, Disp: -2}, slot.As32())
+	a.add(slot, v)
 	DECQ(a.left)
 	JNZ(LabelRef("posting"))
 }
