@@ -1,4 +1,4 @@
-PG ?= 16
+PG ?= 18
 FUZZTIME ?= 30s
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
@@ -14,7 +14,7 @@ help: ## List the targets
 build: ## Build bin/pgsindi
 	go build -o bin/pgsindi ./cmd/pgsindi
 
-test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16 or 18)
+test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16, 17 or 18)
 	$(WITH_POSTGRES) go test -race -count=1 ./...
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 ./index/...
 	go test -tags purego -count=1 ./simd/... ./index/...

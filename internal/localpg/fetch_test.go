@@ -96,6 +96,17 @@ func TestFetchWheel(t *testing.T) {
 	}
 }
 
+func TestFetchPrefersConda(t *testing.T) {
+	box := testSandbox(t)
+	check(t, box.createPublic("served/postgres", strings.NewReader(fakePostgres("18.1"))))
+	fakeClients(t, map[string]string{"micromamba": "mkdir conda && cp -R served conda/bin", "python3": "exit 1"})
+	var clients []string
+	_, err := box.fetch(t.Context(), func(client string) { clients = append(clients, client) })
+	if err != nil || len(clients) != 1 {
+		t.Errorf("fetched with %v, %v; want micromamba alone to succeed", clients, err)
+	}
+}
+
 func TestFetchFailures(t *testing.T) {
 	var corruptJars string
 	for _, pin := range jars {
