@@ -121,6 +121,22 @@ func TestBenchWhereTruthCannotBeSaved(t *testing.T) {
 	wantMention(t, progress, "serves this run only")
 }
 
+func TestBenchFlagsOverruleTheUpstreamVariable(t *testing.T) {
+	t.Parallel()
+	output, err := pgsindi([]string{"PGSINDI_UPSTREAM=not a URL"}, "bench", "--data", awkwardSet(t), "--rounds", "1", "--update")
+	wantMention(t, fmt.Sprint(output, err), "updated", "<nil>")
+}
+
+func TestBenchNoticesSwappedFiles(t *testing.T) {
+	t.Parallel()
+	dir := awkwardSet(t)
+	base, queries := readFile(t, dir, bigann.BaseFile), readFile(t, dir, bigann.QueriesFile)
+	writeFile(t, dir, bigann.BaseFile, queries)
+	writeFile(t, dir, bigann.QueriesFile, base)
+	_, progress := bench(t, "--data", dir, "--prepare")
+	wantMention(t, progress, "swapped?")
+}
+
 func TestBenchRefusesBadInput(t *testing.T) {
 	t.Parallel()
 	for flags, want := range map[string]string{

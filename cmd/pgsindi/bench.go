@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"os"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -30,6 +31,10 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
   pgsindi bench --data ./splade -k 10 --upstream postgres://admin@localhost/scratch`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			// The variable is often there for serve, and these flags need no database.
+			if options.Upstream == os.Getenv("PGSINDI_UPSTREAM") && (options.PostgresBin != "" || options.Update) {
+				options.Upstream = ""
+			}
 			if options.Data == "" {
 				options.Synthetic.Kind = cmp.Or(options.Synthetic.Kind, bench.DefaultKind)
 			}

@@ -24,6 +24,9 @@ func (r *run) openSet(ctx context.Context) (err error) {
 		r.atEnd(func() error { return os.RemoveAll(dir) })
 	}
 	if s := r.Synthetic; s.Kind != "" {
+		if err := s.check(); err != nil {
+			return err
+		}
 		r.say("Generating %d %s rows and %d queries from seed %d in %s.", s.Rows, s.Kind, s.Queries, s.Seed, dir)
 		if err := s.write(ctx, dir); errors.Is(err, fs.ErrExist) {
 			return fmt.Errorf("%w with other content; leave out --synthetic to use it, or name another directory", err)
@@ -37,6 +40,9 @@ func (r *run) openSet(ctx context.Context) (err error) {
 	}
 	if r.set.Rows == 0 {
 		return fmt.Errorf("%s: holds no rows; a benchmark needs at least one", r.set.Path(bigann.BaseFile))
+	}
+	if queries := len(r.set.Queries); int64(queries) > r.set.Rows {
+		r.say("The set has %d queries but only %d rows; are %s and %s swapped?", queries, r.set.Rows, bigann.BaseFile, bigann.QueriesFile)
 	}
 	if r.base, err = r.set.Base(); err != nil {
 		return err

@@ -38,16 +38,19 @@ var models = map[string]func(dice) model{DefaultKind: topical, "uniform": unifor
 // Kinds lists the kinds of set.
 func Kinds() string { return strings.Join(slices.Sorted(maps.Keys(models)), ", ") }
 
-func (s Synthetic) write(ctx context.Context, dir string) error {
-	newModel := models[s.Kind]
-	if newModel == nil {
+func (s Synthetic) check() error {
+	if models[s.Kind] == nil {
 		return fmt.Errorf("invalid --synthetic %q; it must be one of %s", s.Kind, Kinds())
 	}
+	return nil
+}
+
+func (s Synthetic) write(ctx context.Context, dir string) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
 	// Each file has a stream of its own, so a smaller set is the start of a larger one.
-	m := newModel(newDice(s.Seed, 0))
+	m := models[s.Kind](newDice(s.Seed, 0))
 	write := func(name string, stream uint64, rows int, fill func(*draft)) error {
 		d := &draft{dice: newDice(s.Seed, stream), weights: make([]float32, m.dimensions)}
 		return bigann.WriteCSR(ctx, filepath.Join(dir, name), int64(rows), m.dimensions, func() bigann.Vector {
