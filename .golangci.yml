@@ -107,3 +107,4 @@ issues:
 
 run:
   allow-parallel-runners: true
+  build-tags: [clients]

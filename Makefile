@@ -6,10 +6,10 @@ GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 # Goes before a command whose tests need Postgres with pgvector.
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(scripts/test-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
-.PHONY: help build test lint generate fuzz bench demo clean peers peers-test
+.PHONY: help build test test-clients lint generate fuzz bench demo clean peers peers-test
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
 
 build: ## Build bin/pgsindi
 	go build -o bin/pgsindi ./cmd/pgsindi
@@ -19,13 +19,18 @@ test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16,
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 ./index/...
 	go test -tags purego -count=1 ./simd/... ./index/...
 
+test-clients: ## Install and run real drivers and ORMs (needs Python 3.11, Node.js 18, a JDK and Maven)
+	$(MAKE) --no-print-directory --jobs --directory test/clients
+	$(WITH_POSTGRES) go test -race -count=1 -tags clients -run '^TestClients' ./test
+
 lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for arm64 too
 	"$(abspath $(GOLANGCI_LINT))" run ./...
 	cd simd/gen && "$(abspath $(GOLANGCI_LINT))" run ./...
-	go vet ./...
+	cd test/clients/go && "$(abspath $(GOLANGCI_LINT))" run ./...
+	go vet -tags clients ./...
 	GOARCH=arm64 go vet ./simd/... ./index/...
-	.cache/venv-lint/bin/ruff check peers
-	.cache/venv-lint/bin/ruff format --check peers
+	.cache/venv-lint/bin/ruff check peers test/clients/python
+	.cache/venv-lint/bin/ruff format --check peers test/clients/python
 	.cache/venv-lint/bin/mypy --config-file peers/pyproject.toml peers
 
 generate: ## Regenerate the assembly kernels
@@ -51,7 +56,7 @@ demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
 
 clean: ## Remove what was built and fetched
 	scripts/test-postgres --remove
-	rm -rf bin .cache
+	rm -rf bin .cache test/clients/node/node_modules
 
 $(GOLANGCI_LINT):
 	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
