@@ -24,6 +24,9 @@ func (s *searcher) scan(effort float64) {
 	s.pool = s.pool[:0]
 	seen := 0
 	for i := range s.snapshot.parts {
+		if s.visits[i].passing == 0 {
+			continue
+		}
 		s.reorderGiants(i)
 		s.prefetchLists(i + 1)
 		if ceiling := s.open(i, len(s.query)); ceiling < s.best.bar {
@@ -59,7 +62,7 @@ func (s *searcher) scanPart(i, seen int) {
 	pooled := len(s.pool)
 	if floor := s.floor(v); floor > 0 && p.sparse(read) {
 		s.leave(v, floor-1)
-		s.sift(i, s.revisit(p, read, floor))
+		s.sift(i, s.revisit(i, read, floor))
 		for _, row := range s.scouted {
 			s.sums[row.slot] = 0
 		}
@@ -88,7 +91,7 @@ func (s *searcher) sweepPart(i, seen int) {
 		}
 		to, floor := min(len(p.rows), from+max(step, seen+from)), s.floor(v)
 		s.leave(v, floor-1)
-		s.sift(i, s.sweep(p, from, to, floor))
+		s.sift(i, s.sweep(i, from, to, floor))
 		from = to
 	}
 }

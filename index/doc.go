@@ -4,6 +4,9 @@
 // One goroutine writes, with Put, Delete, Rekey and Clear, and publishes its
 // changes with Commit. Any number search, each on a View of one commit.
 //
+// A search may be confined to a Subset of the rows, or to those whose labels, a
+// few numbers that each row carries, meet some conditions.
+//
 // An approximate search takes the least effort that reached its recall when a
 // sample of earlier searches was repeated; View.Steering tells how that stands.
 //

@@ -30,7 +30,7 @@ func (s *searcher) searchFixed() bool {
 		}
 		s.accumulate(i)
 		for from := 0; from < len(p.rows); from += fixedSweep {
-			for _, h := range s.sweep(p, from, min(from+fixedSweep, len(p.rows)), s.visits[i].floor(least, 0)) {
+			for _, h := range s.sweep(i, from, min(from+fixedSweep, len(p.rows)), s.visits[i].floor(least, 0)) {
 				kept = append(kept, harvested(i, h))
 			}
 			if len(kept) >= 2*gamma {

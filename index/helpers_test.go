@@ -76,7 +76,7 @@ func measureRecall(tb testing.TB, view *View, queries []Vector, q Query) float64
 	tb.Helper()
 	found := 0
 	for _, q.Vector = range queries {
-		kth := search(tb, view, Query{Vector: q.Vector, K: q.K, Recall: 1}).Hits[q.K-1].Score
+		kth := search(tb, view, Query{Vector: q.Vector, K: q.K, Recall: 1, Where: q.Where}).Hits[q.K-1].Score
 		for _, hit := range search(tb, view, q).Hits {
 			if hit.Score >= kth {
 				found++

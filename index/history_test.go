@@ -1,7 +1,6 @@
 package index
 
 import (
-	"bytes"
 	"maps"
 	"math"
 	"math/rand/v2"
@@ -62,15 +61,33 @@ func (s source) vector() Vector {
 	return v
 }
 
+// labeled is a model whose rows have two labels.
+type labeled map[string]labeledRow
+
+type labeledRow struct {
+	Vector
+	labels []uint32
+}
+
+func (l labeled) those(passes func(key string, labels []uint32) bool) model {
+	m := model{}
+	for key, row := range l {
+		if passes(key, row.labels) {
+			m[key] = row.Vector
+		}
+	}
+	return m
+}
+
 // A history applies the same changes to an index and to a model.
 type history struct {
 	index              *Index
-	working, committed model
+	working, committed labeled
 	rows, queries      source
 	keys               int
 
 	old      *View
-	oldModel model
+	oldModel labeled
 }
 
 func oneOf[T any](t *rapid.T, label string, values ...T) T {
@@ -78,7 +95,7 @@ func oneOf[T any](t *rapid.T, label string, values ...T) T {
 }
 
 func newHistory(t *rapid.T) *history {
-	options := Options{Window: oneOf(t, "window", 64, 200, 0)}
+	options := Options{Window: oneOf(t, "window", 64, 200, 0), Labels: 2}
 	if rapid.IntRange(0, 3).Draw(t, "expert") == 3 {
 		options.Alpha = oneOf(t, "alpha", 0, 0.2, 0.8)
 		options.Beta = oneOf(t, "beta", 0, 0.3, 1)
@@ -99,7 +116,7 @@ func newHistory(t *rapid.T) *history {
 	queries := rows
 	queries.weight = weightKinds[oneOf(t, "query weights", kinds...)]
 	return &history{
-		index: x, working: model{}, rows: rows, queries: queries,
+		index: x, working: labeled{}, rows: rows, queries: queries,
 		keys: oneOf(t, "keys", 5, 300, 2000), old: x.View(),
 	}
 }
@@ -111,23 +128,41 @@ func (h *history) key() string {
 	return ""
 }
 
-func (h *history) put(t *rapid.T) {
-	for range oneOf(t, "rows", 1, 10, 600) {
-		key, v := h.key(), h.rows.vector()
-		if err := h.index.Put([]byte(key), v); err != nil {
+func (h *history) labels() []uint32 { return []uint32{h.rows.Uint32N(2), h.rows.Uint32N(20)} }
+
+func (h *history) putOne(t *rapid.T) {
+	key, row := h.key(), labeledRow{h.rows.vector(), h.labels()}
+	if err := h.index.Put([]byte(key), row.Vector, row.labels...); err != nil {
+		t.Fatal(err)
+	}
+	h.working[key] = row
+}
+
+func (h *history) relabel(t *rapid.T) {
+	for range oneOf(t, "rows", 1, 100) {
+		key, labels := h.key(), h.labels()
+		row, exists := h.working[key]
+		if got := h.index.Labels([]byte(key)); !slices.Equal(got, row.labels) {
+			t.Fatalf("Labels(%q) is %v, not %v", key, got, row.labels)
+		}
+		if err := h.index.Relabel([]byte(key), labels...); err != nil {
 			t.Fatal(err)
 		}
-		h.working[key] = v
+		if exists {
+			h.working[key] = labeledRow{row.Vector, labels}
+		}
+	}
+}
+
+func (h *history) put(t *rapid.T) {
+	for range oneOf(t, "rows", 1, 10, 600) {
+		h.putOne(t)
 	}
 }
 
 func (h *history) trickle(t *rapid.T) {
 	for range 15 {
-		key, v := h.key(), h.rows.vector()
-		if err := h.index.Put([]byte(key), v); err != nil {
-			t.Fatal(err)
-		}
-		h.working[key] = v
+		h.putOne(t)
 		h.index.Commit()
 	}
 	h.commit(t)
@@ -185,7 +220,7 @@ func (h *history) check(t *rapid.T) {
 	h.search(t, view, h.committed)
 }
 
-func (h *history) search(t *rapid.T, view *View, rows model) {
+func (h *history) search(t *rapid.T, view *View, rows labeled) {
 	if view.Len() != len(rows) {
 		t.Fatalf("the view has %d rows, not %d", view.Len(), len(rows))
 	}
@@ -198,32 +233,38 @@ func (h *history) search(t *rapid.T, view *View, rows model) {
 	if q.Recall < 1 {
 		q.Effort = oneOf(t, "effort", 0, 1, 4.5, MaxEffort)
 	}
-	result, err := view.Search(q)
-	if err == nil {
-		err = rows.verify(q, result)
-	}
-	if err != nil {
-		t.Fatalf("Search(%v): %v", q, err)
-	}
-
-	var keys, missing [][]byte
-	chosen := model{}
-	for range h.rows.IntN(40) {
-		key := h.key()
-		keys = append(keys, []byte(key))
-		if v, ok := rows[key]; ok {
-			chosen[key] = v
-		} else {
-			missing = append(missing, []byte(key))
+	verify := func(passes func(key string, labels []uint32) bool) {
+		result, err := view.Search(q)
+		if q.Among != nil {
+			q.Recall = 1
+		}
+		if err == nil {
+			err = rows.those(passes).verify(q, result)
+		}
+		if err != nil {
+			t.Fatalf("Search(%v): %v", q, err)
 		}
 	}
-	result, unknown, err := view.Rank(q, keys)
-	if q.Recall = 1; err == nil {
-		err = chosen.verify(q, result)
+	verify(func(string, []uint32) bool { return true })
+
+	for range h.rows.IntN(3) {
+		label := h.rows.IntN(2)
+		q.Where = append(q.Where, Condition{label, repeat(h.rows.IntN(12), func() uint32 { return h.labels()[label] })})
 	}
-	if err != nil || !slices.EqualFunc(unknown, missing, bytes.Equal) {
-		t.Fatalf("Rank(%v, %q): unknown %q, want %q: %v", q, keys, unknown, missing, err)
+	var chosen map[string]bool
+	if len(q.Where) == 0 || h.rows.IntN(4) == 0 {
+		q.Among, chosen = view.Subset(), map[string]bool{}
+		for range h.rows.IntN(1 + h.rows.IntN(h.keys)) {
+			key := h.key()
+			if _, chosen[key] = rows[key]; q.Among.Add([]byte(key)) != chosen[key] {
+				t.Fatalf("Add(%q) is not %v", key, chosen[key])
+			}
+		}
 	}
+	verify(func(key string, labels []uint32) bool {
+		return (q.Among == nil || chosen[key]) &&
+			!slices.ContainsFunc(q.Where, func(c Condition) bool { return !slices.Contains(c.Values, labels[c.Label]) })
+	})
 }
 
 func TestHistoriesAgainstBruteForce(t *testing.T) {
@@ -238,6 +279,7 @@ func TestHistoriesAgainstBruteForce(t *testing.T) {
 			"trickle": h.trickle,
 			"delete":  h.delete,
 			"rekey":   h.rekey,
+			"relabel": h.relabel,
 			"clear":   h.clear,
 			"commit":  h.commit,
 			"revisit": h.revisit,

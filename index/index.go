@@ -2,6 +2,7 @@ package index
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -68,16 +69,16 @@ func (x *Index) Len() int {
 	return x.rows
 }
 
-// Put inserts a row, or replaces the one with that key. After an error the rows
-// are as they were.
-func (x *Index) Put(key []byte, v Vector) error {
+// Put inserts a row, or replaces the one with that key. It takes as many labels
+// as Options.Labels says. After an error the rows are as they were.
+func (x *Index) Put(key []byte, v Vector, labels ...uint32) error {
 	if x.closed.Load() {
 		return errClosed
 	}
 	if len(key) > maxText {
 		return fmt.Errorf("a key has %d bytes, but the limit is %d", len(key), maxText)
 	}
-	if err := v.check(); err != nil {
+	if err := cmp.Or(v.check(), x.checkLabels(labels)); err != nil {
 		return err
 	}
 	x.mu.Lock()
@@ -85,7 +86,7 @@ func (x *Index) Put(key []byte, v Vector) error {
 	if err := x.tail.encode(v); err != nil {
 		return err
 	}
-	x.insert(keyName(key))
+	x.insert(keyName(key), labels)
 	return nil
 }
 
@@ -109,7 +110,7 @@ func (x *Index) Rekey(from, to []byte) bool {
 	}
 	x.tail.borrow(t, slot)
 	x.remove(key)
-	x.insert(keyName(to))
+	x.insert(keyName(to), t.labelsOf(slot))
 	return true
 }
 
@@ -166,9 +167,9 @@ func (x *Index) remove(key name) bool {
 }
 
 // insert stores the tail's pending row under key.
-func (x *Index) insert(key name) {
+func (x *Index) insert(key name, labels []uint32) {
 	x.remove(key)
-	x.tail.add(key, x.tail.row)
+	x.tail.add(key, x.tail.row, labels)
 	x.remember(key)
 	x.rows++
 	x.changes++

@@ -57,7 +57,7 @@ func TestBadInputChangesNothing(t *testing.T) {
 		wantError(t, x.Put(keyOf(0), v), text)
 		_, err := view.Search(Query{Vector: v, K: 1})
 		wantError(t, err, text)
-		_, _, err = view.Rank(Query{Vector: v, K: 1}, nil)
+		_, err = view.Search(Query{Vector: v, K: 1, Among: view.Subset()})
 		wantError(t, err, text)
 	}
 	for text, q := range map[string]Query{"k is": {}, "spare": {K: 1, Spare: -1}, "recall": {K: 1, Recall: 2}} {

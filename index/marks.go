@@ -1,6 +1,6 @@
 package index
 
-// marks records which rows of a table are deleted. It is copied by value, and
+// marks records which rows of a table are deleted, or in a Subset. It is copied by value, and
 // its bits are copied on the first write after share.
 type marks struct {
 	bits  []uint64 // may end before the table does
@@ -13,7 +13,7 @@ func (m *marks) has(slot int) bool {
 	return slot>>6 < len(m.bits) && m.bits[slot>>6]>>(slot&63)&1 != 0
 }
 
-// mark deletes a live row of t.
+// mark adds a row of t that is not yet marked.
 func (m *marks) mark(t *table, slot int) {
 	if !m.owned {
 		m.bits, m.owned = append([]uint64(nil), m.bits...), true

@@ -181,7 +181,7 @@ func rewrite(inputs []part, common *vocabulary, alpha float64, stop *atomic.Bool
 				}
 				row[i].term = renamed[e.term] - 1
 			}
-			t.add(in.keys.name(uint32(slot)), row)
+			t.add(in.keys.name(uint32(slot)), row, in.labelsOf(slot))
 		}
 	}
 	return seal(&t, alpha)

@@ -47,7 +47,7 @@ func (m model) verify(q Query, r Result) error {
 		return fmt.Errorf("%d hits among %d rows, for k %d and spare %d", len(r.Hits), len(m), q.K, q.Spare)
 	case !slices.IsSortedFunc(r.Hits, func(a, b Hit) int { return cmp.Compare(b.Score, a.Score) }):
 		return fmt.Errorf("hits are out of order: %v", r.Hits)
-	case (len(r.Hits) == len(m)) != math.IsInf(r.Rest, -1):
+	case (len(r.Hits) == len(m)) != math.IsInf(r.Rest, -1) && (len(q.Where) == 0 || len(m) < q.K || len(r.Hits) < len(m)):
 		return fmt.Errorf("rest is %v with %d hits among %d rows", r.Rest, len(r.Hits), len(m))
 	}
 	for _, hit := range r.Hits[k:] {

@@ -12,8 +12,8 @@ const (
 	maxGamma  = 1_000_000
 )
 
-// Options are the parameters of the SINDI paper. The zero value suits nearly
-// everyone: each search then prunes as much as its Recall allows.
+// Options are mostly the parameters of the SINDI paper. The zero value suits
+// nearly everyone: each search then prunes as much as its Recall allows.
 //
 // With Alpha below 1, or with Beta or Gamma set, approximate searches prune just
 // as those say, whatever their Recall. A Recall of 1 is exact under any options.
@@ -29,6 +29,9 @@ type Options struct {
 	// Window, from 64 to 65,536, is the most rows that share an accumulator.
 	// The default is 65,536.
 	Window int
+
+	// Labels is how many numbers each row carries for Query.Where. The default is none.
+	Labels int
 }
 
 func (o Options) check() error {
@@ -41,6 +44,8 @@ func (o Options) check() error {
 		return fmt.Errorf("gamma is %d, but must be from 1 to %d", o.Gamma, maxGamma)
 	case o.Window != 0 && (o.Window < minWindow || o.Window > kernel.Window):
 		return fmt.Errorf("window is %d, but must be from %d to %d", o.Window, minWindow, kernel.Window)
+	case o.Labels < 0:
+		return fmt.Errorf("labels is %d, but must not be negative", o.Labels)
 	}
 	return nil
 }

@@ -22,6 +22,10 @@ type Query struct {
 	// Effort, from 1 to MaxEffort, replaces Recall by a fixed amount of work. It
 	// is for benchmarks: what recall it gives depends on the data.
 	Effort float64
+	// Where and Among, if set, confine the search to the rows that meet all the
+	// conditions and are in the subset. A search with Among is exact.
+	Where []Condition
+	Among *Subset
 }
 
 // MaxEffort is the greatest Query.Effort.
@@ -46,7 +50,8 @@ type Result struct {
 	// approximate search, of those that were reordered. It is -Inf if no row is
 	// left out, and negative only if the K-th true score may be. Unless Spare ran
 	// out, the K-th best true score among Hits exceeds Rest, or Rest is zero and
-	// that score is at least zero.
+	// that score is at least zero. With Where, it may be finite although no
+	// row is left out, unless fewer than K pass.
 	Rest float64
 	// Slack bounds the difference between any Hit.Score and the true score.
 	Slack float64
@@ -75,9 +80,11 @@ func (v *View) Search(q Query) (Result, error) {
 	defer s.snapshot.release()
 
 	switch recall := cmp.Or(q.Recall, defaultRecall); {
-	case q.Effort != 0:
+	case s.fewPass():
+		return s.finish(s.reorderPassing()), nil
+	case q.Effort != 0 && q.Among == nil:
 		s.search(q.Effort)
-	case recall == 1:
+	case recall == 1 || q.Among != nil:
 		s.search(exact)
 	case s.snapshot.options.fixed():
 		if !s.searchFixed() {
@@ -86,27 +93,5 @@ func (v *View) Search(q Query) (Result, error) {
 	default:
 		s.searchSteered(q, recall)
 	}
-	return s.finish(s.snapshot.rows), nil
-}
-
-// Rank is an exact Search among the rows with the given keys, which may repeat.
-// It also returns those of keys that are not in the view.
-func (v *View) Rank(q Query, keys [][]byte) (result Result, unknown [][]byte, err error) {
-	s, err := v.begin(q)
-	if err != nil {
-		return Result{}, nil, err
-	}
-	defer s.snapshot.release()
-
-	found := make([]candidate, 0, len(keys))
-	for _, key := range keys {
-		if c, ok := s.locate(keyName(key)); ok {
-			found = append(found, c)
-		} else {
-			unknown = append(unknown, key)
-		}
-	}
-	found = distinct(found)
-	s.reorder(found)
-	return s.finish(len(found)), unknown, nil
+	return s.finish(s.filter.rows), nil
 }

@@ -54,5 +54,10 @@ func (s *searcher) identity() uint64 {
 		h := (s.terms.name(e.term).code ^ uint64(math.Float32bits(e.weight))) * 0x9e3779b97f4a7c15
 		id += h ^ h>>29
 	}
+	for _, c := range s.filter.where {
+		for _, value := range c.Values {
+			id = (id ^ uint64(value)) * 0x9e3779b97f4a7c15
+		}
+	}
 	return id
 }

@@ -132,33 +132,20 @@ func (s *searcher) addRuns(p *part) (read int) {
 	return read
 }
 
-// sweep clears the sums of a range of slots, and returns the live rows among
-// them whose sum was at least floor, each as sum<<16 | slot.
-func (s *searcher) sweep(p *part, from, to, floor int) []int32 {
+// sweep clears the sums of a range of slots, and returns the admitted rows
+// among them whose sum was at least floor, each as sum<<16 | slot.
+func (s *searcher) sweep(part, from, to, floor int) []int32 {
 	s.harvest = resized(s.harvest, to-from)
-	return p.living(s.harvest[:kernel.Active.Harvest(s.sums[from:to], from, int16(floor), s.harvest)])
+	return s.admitted(part, s.harvest[:kernel.Active.Harvest(s.sums[from:to], from, int16(floor), s.harvest)])
 }
 
 // sparse reports whether the postings read are so few that revisit beats a sweep.
 func (p *part) sparse(read int) bool { return read*revisitCost < len(p.rows) }
 
 // revisit is a sweep of the slots that s.runs added to. The floor must be positive.
-func (s *searcher) revisit(p *part, read, floor int) []int32 {
+func (s *searcher) revisit(part, read, floor int) []int32 {
 	s.harvest = resized(s.harvest, read)
-	return p.living(s.harvest[:kernel.Revisit(s.sums, p.postings, s.runs, int16(floor), s.harvest)])
-}
-
-func (p *part) living(harvest []int32) []int32 {
-	if p.dead.rows == 0 {
-		return harvest
-	}
-	live := harvest[:0]
-	for _, h := range harvest {
-		if !p.dead.has(int(uint16(h))) {
-			live = append(live, h)
-		}
-	}
-	return live
+	return s.admitted(part, s.harvest[:kernel.Revisit(s.sums, s.snapshot.parts[part].postings, s.runs, int16(floor), s.harvest)])
 }
 
 func harvested(part int, h int32) candidate {

@@ -42,9 +42,9 @@ func (s *searcher) scout(part int) {
 	}
 	var found []int32
 	if read := s.addRuns(p); p.sparse(read) {
-		found = s.revisit(p, read, 1)
+		found = s.revisit(part, read, 1)
 	} else {
-		found = s.sweep(p, 0, len(p.rows), 1)
+		found = s.sweep(part, 0, len(p.rows), 1)
 	}
 	found = greatest(found, want)
 	s.batch = s.batch[:0]

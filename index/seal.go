@@ -16,7 +16,7 @@ func seal(t *table, alpha float64) *segment {
 	in.measure()
 
 	s := &segment{memory: newArena(t.footprint() + footprintOf[list](len(in.bins)) + footprint(in.pruned) +
-		footprint(in.giants) + footprintOf[byte](in.postings*kernel.PostingSize))}
+		footprint(in.giants) + footprintOf[uint16](len(t.labels)) + footprintOf[byte](in.postings*kernel.PostingSize))}
 	s.retain()
 	lists, pruned := carve[list](&s.memory, len(in.bins)), clone(&s.memory, in.pruned)
 	s.lists = [2][]list{lists[:in.terms], lists[in.terms:]}
@@ -24,6 +24,8 @@ func seal(t *table, alpha float64) *segment {
 		s.pruned = [2][]float32{pruned[:in.terms], pruned[in.terms:]}
 	}
 	s.table, s.giants = t.cloneInto(&s.memory), clone(&s.memory, in.giants)
+	s.byLabel = carve[uint16](&s.memory, len(t.labels))
+	s.sortByLabel()
 	s.postings = carve[byte](&s.memory, in.postings*kernel.PostingSize)
 
 	// Postings go first to their shelf, and each shelf is then sorted by itself. Neither

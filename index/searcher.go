@@ -13,6 +13,7 @@ import (
 // accumulator and its dense query are all zero, so one that panics is not reused.
 type searcher struct {
 	snapshot *snapshot
+	filter   filter
 	best     best
 
 	terms        dictionary // of the query
@@ -49,6 +50,9 @@ type visit struct {
 	translation int     // of the part's vocabulary
 	own         []match // among the part's own terms
 
+	passing   int        // at most so many of its rows pass the filter
+	narrowest *Condition // the one that says so, unless the subset does
+
 	unit   float64 // the score that 1 in the accumulator stands for
 	unread float64 // the most that the postings not read add to a row's score
 	cut    float64 // in an approximate search, the product below which postings were not read
@@ -70,6 +74,10 @@ func (v *View) begin(q Query) (*searcher, error) {
 	if err := q.check(); err != nil {
 		return nil, err
 	}
+	filter, err := newFilter(q, v)
+	if err != nil {
+		return nil, err
+	}
 	s := searchers.Get().(*searcher)
 	if err := s.load(q.Vector, v.snapshot.longest); err != nil {
 		return nil, err
@@ -77,10 +85,11 @@ func (v *View) begin(q Query) (*searcher, error) {
 	if v.released.Load() || !v.snapshot.retain() {
 		return nil, errReleased
 	}
-	s.snapshot = v.snapshot
+	s.snapshot, s.filter = v.snapshot, filter
 	s.best.start(min(q.K, max(1, v.Len())), min(q.Spare, v.Len()))
 	s.visits, s.matches = resized(s.visits, len(s.snapshot.parts)), s.matches[:0]
 	clear(s.visits)
+	s.survey()
 	s.dense.weights = resized(s.dense.weights, s.snapshot.terms)
 	return s, nil
 }
@@ -124,18 +133,8 @@ func (s *searcher) end() {
 		s.translations[i].common = nil
 	}
 	clear(s.rows[:])
-	s.snapshot, s.translations = nil, s.translations[:0]
+	s.snapshot, s.filter, s.translations = nil, filter{}, s.translations[:0]
 	searchers.Put(s)
-}
-
-func (s *searcher) locate(key name) (candidate, bool) {
-	for i := range s.snapshot.parts {
-		p := &s.snapshot.parts[i]
-		if slot, ok := p.dead.find(&p.table, key); ok {
-			return candidate{part: int32(i), slot: uint16(slot)}, true
-		}
-	}
-	return candidate{}, false
 }
 
 // distinct sorts candidates by where they lie, and drops repeats.
@@ -196,10 +195,9 @@ func (s *searcher) scored(i int, c candidate) scored {
 
 // reorderGiants scores the rows of a part that have no postings.
 func (s *searcher) reorderGiants(part int) {
-	p := &s.snapshot.parts[part]
 	s.batch = s.batch[:0]
-	for _, slot := range p.giants {
-		if !p.dead.has(int(slot)) {
+	for _, slot := range s.snapshot.parts[part].giants {
+		if s.admits(part, int(slot)) {
 			s.batch = append(s.batch, candidate{part: int32(part), slot: slot, sum: hidden})
 		}
 	}

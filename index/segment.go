@@ -19,6 +19,7 @@ type segment struct {
 	lists    [2][]list    // by sign and term; empty for a sign that no weight has
 	pruned   [2][]float32 // likewise, the greatest magnitude that alpha left out
 	postings []byte
+	byLabel  []uint16 // for each label, the slots in the order of its values
 	// giants are the few rows with far greater weights than the others. They
 	// would coarsen every list that they are in, so they have no postings, and
 	// each search reorders them.

@@ -11,6 +11,10 @@ import (
 // Searches for more rows than that are exact.
 const kClasses = 12
 
+// shareClasses is how many shares of the rows are steered: all of them, and
+// those that a filter passes, each a quarter of the one before.
+const shareClasses = 5
+
 // At first each search is a sample, as far as one core can keep up. In the end
 // lastGap are passed over for each, and the sampler rests lastRest times as long as it worked.
 const lastGap, lastRest = 20, 32
@@ -20,6 +24,8 @@ type Steering struct {
 	// K and Target are the K and the Recall of the last such search.
 	K      int
 	Target float64
+	// Filtered says that it had a Where.
+	Filtered bool
 	// Effort is the least that such a search gets now, or zero if it is exact because the
 	// samples are too few, or show that no effort is enough.
 	Effort float64
@@ -29,7 +35,8 @@ type Steering struct {
 	Samples int
 }
 
-// Steering has an element for each size of K that has been searched for with a Recall below 1.
+// Steering has an element for each size of K, and of the rows that Where passes,
+// that has been searched for with a Recall below 1.
 func (v *View) Steering() []Steering {
 	var all []Steering
 	for i := range v.snapshot.steering.classes {
@@ -38,7 +45,9 @@ func (v *View) Steering() []Steering {
 		if c.k > 0 {
 			kind := c.present()
 			effort := kind.effortFor(c.target)
-			all = append(all, Steering{K: c.k, Target: c.target, Effort: effort, Recall: kind.recallAt(effort), Samples: len(kind.samples)})
+			all = append(all, Steering{
+				K: c.k, Target: c.target, Filtered: i >= kClasses, Effort: effort, Recall: kind.recallAt(effort), Samples: len(kind.samples),
+			})
 		}
 		c.mu.Unlock()
 	}
@@ -48,7 +57,7 @@ func (v *View) Steering() []Steering {
 // steering chooses the effort of an index's searches, by what a sample of them
 // showed when it was repeated in the background.
 type steering struct {
-	classes [kClasses]class
+	classes [shareClasses * kClasses]class
 
 	mu       sync.Mutex // taken after a class's
 	closed   atomic.Bool
@@ -63,6 +72,9 @@ func (s *searcher) searchSteered(q Query, recall float64) {
 	if size >= kClasses {
 		s.search(exact)
 		return
+	}
+	if s.filter.active() {
+		size += kClasses * min(shareClasses-1, (bits.Len(uint(s.snapshot.rows/s.filter.rows))+1)/2)
 	}
 	c := &t.classes[size]
 	traits := s.searchProfiled(func(t traits) float64 {
@@ -98,7 +110,7 @@ func (t *steering) sample(c *class, q Query, s *searcher) {
 		return
 	}
 	t.sampling = true
-	q = Query{Vector: q.Vector.clone(), K: q.K}
+	q = Query{Vector: q.Vector.clone(), K: q.K, Where: s.filter.where}
 	t.sampler.Go(func() {
 		started, pause := time.Now(), time.Second
 		defer func() {

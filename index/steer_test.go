@@ -176,3 +176,29 @@ func TestRecentLossesRaiseTheEffort(t *testing.T) {
 		t.Errorf("the effort went from %v to %v, with %d samples", before, after, len(c.samples))
 	}
 }
+
+func TestSteeringTellsFilteredSearchesApart(t *testing.T) {
+	rows, queries := corpora["flat among spiky"].draw(8000, 450)
+	x := load(t, Options{Window: 2048, Labels: 1}, nil)
+	for i, v := range rows {
+		if err := x.Put(keyOf(i), v, uint32(i%20)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	x.Commit()
+	view, q := viewOf(t, x), Query{K: 10, Recall: 0.95, Where: []Condition{{0, []uint32{7}}}}
+	for _, q.Vector = range queries[:150] {
+		x.steering.resumeAt = time.Time{}
+		search(t, view, q)
+		x.steering.sampler.Wait()
+	}
+	pause(x)
+	got := measureRecall(t, view, queries[150:], q)
+	if steering := steeringOf(t, view); got < q.Recall-tolerance || !steering.Filtered || steering.Effort == exact {
+		t.Errorf("recall %v: %+v", got, steering)
+	}
+	search(t, view, Query{Vector: queries[0], K: 10})
+	if unfiltered := view.Steering()[0]; unfiltered.Filtered || unfiltered.Effort != exact {
+		t.Errorf("the samples of filtered searches steer %+v", unfiltered)
+	}
+}

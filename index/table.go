@@ -25,6 +25,7 @@ type table struct {
 	own     dictionary
 	rows    []extent
 	words   []uint32
+	labels  []uint32 // the same number for each row
 	entries int
 	longest int // the most entries in a row
 }
@@ -71,7 +72,7 @@ func (t *table) size() int { return t.entries + rowOverhead*len(t.rows) + t.text
 func (t *table) textSize() int { return (len(t.keys.text) + len(t.own.text)) / 8 }
 
 // add appends a row, narrow if that loses nothing.
-func (t *table) add(key name, entries []entry) {
+func (t *table) add(key name, entries []entry, labels []uint32) {
 	t.keys.add(key)
 	low, high, last := math.MaxInt8, subnormal+1, uint32(0)
 	for _, e := range entries {
@@ -93,7 +94,7 @@ func (t *table) add(key name, entries []entry) {
 			words[i] = kernel.Pack(uint16(e.term), e.weight*scale)
 		}
 	}
-	t.note(row)
+	t.note(row, labels)
 }
 
 // addShared appends a narrow row of another table as it is, if all its terms
@@ -112,12 +113,12 @@ func (t *table) addShared(from *table, slot int) bool {
 	t.keys.add(from.keys.name(uint32(slot)))
 	row.start = uint32(len(t.words))
 	copy(t.extend(len(words)), words)
-	t.note(row)
+	t.note(row, from.labelsOf(slot))
 	return true
 }
 
-func (t *table) note(row extent) {
-	t.rows = append(t.rows, row)
+func (t *table) note(row extent, labels []uint32) {
+	t.rows, t.labels = append(t.rows, row), append(t.labels, labels...)
 	t.entries += int(row.len)
 	t.longest = max(t.longest, int(row.len))
 }
@@ -153,16 +154,16 @@ func (t *table) reset() {
 	t.keys.reset()
 	t.own.reset()
 	t.common = nil
-	t.rows, t.words, t.entries, t.longest = t.rows[:0], t.words[:0], 0, 0
+	t.rows, t.words, t.labels, t.entries, t.longest = t.rows[:0], t.words[:0], t.labels[:0], 0, 0
 }
 
 func (t *table) footprint() int {
-	return t.keys.footprint() + t.own.footprint() + footprint(t.rows) + footprint(t.words)
+	return t.keys.footprint() + t.own.footprint() + footprint(t.rows) + footprint(t.words) + footprint(t.labels)
 }
 
 func (t *table) cloneInto(a *arena) table {
 	c := *t
 	c.keys, c.own = t.keys.cloneInto(a), t.own.cloneInto(a)
-	c.rows, c.words = clone(a, t.rows), clone(a, t.words)
+	c.rows, c.words, c.labels = clone(a, t.rows), clone(a, t.words), clone(a, t.labels)
 	return c
 }

@@ -74,7 +74,9 @@ func (s *search) candidates(want int) (*candidates, error) {
 	var err error
 	switch {
 	case s.ranking:
-		best, unknown, err = s.view.Vectors.Rank(query, s.passing)
+		query.Among = s.view.Vectors.Subset()
+		unknown = slices.DeleteFunc(slices.Clone(s.passing), query.Among.Add)
+		best, err = s.view.Vectors.Search(query)
 	case s.searchedEarly(query):
 		best = s.early.Result
 	default:
