@@ -94,6 +94,35 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION sindi.check_filter_columns(relation regclass, names jsonb) RETURNS void
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    wanted text;
+    col    pg_attribute;
+BEGIN
+    IF jsonb_typeof(names) <> 'array' OR jsonb_path_exists(names, 'strict $[*] ? (@.type() != "string")')
+       OR jsonb_array_length(names) > 8 THEN
+        RAISE 'invalid index option "filter_columns": %', names
+            USING ERRCODE = 'invalid_parameter_value', HINT = 'Give an array of at most 8 names, such as ["tenant_id"].';
+    END IF;
+    FOR wanted IN SELECT jsonb_array_elements_text(names) LOOP
+        SELECT * INTO col FROM pg_attribute WHERE attrelid = relation AND attname = wanted AND attnum > 0 AND NOT attisdropped;
+        IF NOT FOUND THEN
+            RAISE 'table % has no column "%"', relation, wanted
+                USING ERRCODE = 'undefined_column', HINT = 'Give each filter column''s exact name.';
+        ELSIF col.atttypid <> ALL ('{int2,int4,int8,text,varchar,uuid,bool}'::regtype[]) THEN
+            RAISE 'filter column "%" has type %', wanted, format_type(col.atttypid, col.atttypmod)
+                USING ERRCODE = 'datatype_mismatch',
+                      HINT = 'Filter columns are of type smallint, integer, bigint, text, varchar, uuid or boolean. '
+                             'Leave it out: searches may filter on any column.';
+        ELSIF col.attgenerated <> '' OR EXISTS (SELECT FROM pg_collation WHERE oid = col.attcollation AND NOT collisdeterministic) THEN
+            RAISE 'filter column "%" is generated, or has a nondeterministic collation', wanted
+                USING ERRCODE = 'feature_not_supported', HINT = 'Leave it out: searches may filter on any column.';
+        END IF;
+    END LOOP;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION sindi.create_index(relation regclass, attribute name, options jsonb DEFAULT '{}')
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -117,13 +146,15 @@ BEGIN
     END IF;
     FOR option IN SELECT * FROM jsonb_each(options) LOOP
         number := CASE WHEN jsonb_typeof(option.value) = 'number' THEN option.value::numeric END;
-        IF (option.key IN ('alpha', 'beta') AND number > 0 AND number <= 1
+        IF option.key = 'filter_columns' THEN
+            PERFORM sindi.check_filter_columns(relation, option.value);
+        ELSIF (option.key IN ('alpha', 'beta') AND number > 0 AND number <= 1
             OR option.key = 'gamma' AND number BETWEEN 1 AND 1000000 AND scale(number) = 0
             OR option.key = 'window_size' AND number BETWEEN 64 AND 65536 AND scale(number) = 0) IS NOT TRUE THEN
             RAISE 'invalid index option "%": %', option.key, option.value
                 USING ERRCODE = 'invalid_parameter_value',
-                      HINT = 'The options are alpha and beta (above 0, up to 1), gamma (an integer from 1 to 1000000) '
-                             'and window_size (an integer from 64 to 65536).';
+                      HINT = 'The options are filter_columns (an array of names), alpha and beta (above 0, up to 1), '
+                             'gamma (an integer from 1 to 1000000) and window_size (an integer from 64 to 65536).';
         END IF;
     END LOOP;
 
@@ -172,4 +203,5 @@ END
 $$;
 
 -- They run as their caller, so this lends no rights.
-GRANT EXECUTE ON FUNCTION sindi.obstacle, sindi.begin_change, sindi.create_index, sindi.drop_index TO PUBLIC;
+GRANT EXECUTE ON FUNCTION sindi.obstacle, sindi.begin_change, sindi.check_filter_columns, sindi.create_index, sindi.drop_index
+    TO PUBLIC;

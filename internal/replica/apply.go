@@ -29,9 +29,11 @@ type follower struct {
 
 	layout   *layout // that the positions are for
 	keyAt    []int
+	filterAt []int
 	vectorAt int
 
 	oldKey, newKey []byte
+	filterValues   []field
 	touched        *transaction // nil until the open transaction changes it
 }
 
@@ -131,8 +133,12 @@ func (f *follower) apply(c *change, l *layout) error {
 			return errors.New("the stream moved a row that the index does not have")
 		}
 	}
-	if c.new[f.vectorAt].kind == fieldUnchanged {
-		return nil
+	f.filterValues = f.filterValues[:0]
+	for _, at := range f.filterAt {
+		f.filterValues = append(f.filterValues, c.new[at])
+	}
+	if f.readLabels(f.newKey, f.filterValues); c.new[f.vectorAt].kind == fieldUnchanged {
+		return f.relabel(f.newKey)
 	}
 	return f.put(f.newKey, c.new[f.vectorAt], false)
 }
@@ -156,7 +162,7 @@ func (f *follower) readKey(buffer []byte, row, old []field) ([]byte, error) {
 	return key, nil
 }
 
-// locate finds the key and the vector in a layout, and checks that the key is still the replica identity.
+// locate finds the key, the vector and the filter columns in a layout, and checks that the key is still the replica identity.
 func (f *follower) locate(l *layout) error {
 	if l == nil {
 		return errMalformed
@@ -164,11 +170,14 @@ func (f *follower) locate(l *layout) error {
 	if l == f.layout {
 		return nil
 	}
-	f.layout, f.keyAt, f.vectorAt = l, nil, slices.Index(l.names, f.attribute)
+	f.layout, f.keyAt, f.filterAt, f.vectorAt = l, nil, nil, slices.Index(l.names, f.attribute)
 	for _, column := range f.key {
 		f.keyAt = append(f.keyAt, slices.Index(l.names, column.Name))
 	}
-	if f.vectorAt < 0 || slices.Contains(f.keyAt, -1) {
+	for _, column := range f.filters {
+		f.filterAt = append(f.filterAt, slices.Index(l.names, column.Name))
+	}
+	if f.vectorAt < 0 || slices.Contains(f.keyAt, -1) || slices.Contains(f.filterAt, -1) {
 		return errLayout
 	}
 	for at, identity := range l.identity {

@@ -19,6 +19,7 @@ type definition struct {
 	attribute    string
 	columnType   uint32
 	key          []KeyColumn
+	filters      []FilterColumn
 	fullIdentity bool // REPLICA IDENTITY FULL
 	options      options
 	fingerprint  string
@@ -54,7 +55,7 @@ func (d *definition) name() string { return d.table + "." + d.attribute }
 
 // same reports whether an index loaded under d still serves under other.
 func (d *definition) same(other *definition) bool {
-	return d.fingerprint == other.fingerprint && d.options == other.options &&
+	return d.fingerprint == other.fingerprint && d.options == other.options && slices.Equal(d.filters, other.filters) &&
 		slices.EqualFunc(d.key, other.key, func(a, b KeyColumn) bool {
 			// A new label is no reason to load again.
 			if strings.HasPrefix(b.Labels, a.Labels) {
@@ -91,6 +92,10 @@ SELECT x.id, c.oid, c.oid::regclass::text, a.attname::text, a.atttypid,
 			SELECT d.typbasetype, depth + 1 FROM base JOIN pg_type d ON d.oid = base.oid AND d.typtype = 'd')
 		SELECT oid FROM base ORDER BY depth DESC LIMIT 1),
 	 format('%s.%I', t.typnamespace::regnamespace, t.typname) AS type (name)),
+	(SELECT json_agg(json_build_object('name', f.attname, 'type', f.atttypid::int8) ORDER BY f.attnum) FROM pg_attribute f
+	  WHERE f.attrelid = c.oid AND x.options -> 'filter_columns' ? f.attname::text AND f.attgenerated = ''
+	    AND f.atttypid = ANY ('{int2,int4,int8,text,varchar,uuid,bool}'::regtype[])
+	    AND NOT EXISTS (SELECT FROM pg_collation WHERE oid = f.attcollation AND NOT collisdeterministic)),
 	c.relreplident = 'f', x.options, ` + schema.Fingerprint + `,
 	c.relfilenode IS DISTINCT FROM pg_relation_filenode(c.oid),
 	CASE
@@ -119,7 +124,7 @@ ORDER BY x.id`
 func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
 	rows, _ := conn.Query(ctx, definitionsQuery, schema.Publication, id)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
-		err = row.Scan(&d.id, &d.relation, &d.table, &d.attribute, &d.columnType, &d.key, &d.fullIdentity,
+		err = row.Scan(&d.id, &d.relation, &d.table, &d.attribute, &d.columnType, &d.key, &d.filters, &d.fullIdentity,
 			&d.options, &d.fingerprint, &d.rewritten, &d.problem)
 		return d, err
 	})

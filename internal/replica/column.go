@@ -39,14 +39,17 @@ type Column struct {
 
 	// The writer's.
 	scratch vector.Vector
+	labels  []uint32 // of the row being written
 	changed bool
 }
 
 func newColumn(d definition, loaded Snapshot) (*Column, error) {
 	c := &Column{definition: d, recent: newRecentLog(loaded)}
+	o := d.options
+	options := index.Options{Alpha: o.Alpha, Beta: o.Beta, Gamma: o.Gamma, Window: o.Window, Labels: len(d.filters)}
 	for i := range c.sets {
 		var err error
-		if c.sets[i], err = index.New(index.Options(d.options)); err != nil {
+		if c.sets[i], err = index.New(options); err != nil {
 			return nil, fmt.Errorf("%w. Drop the index, and create it with valid options", err)
 		}
 	}
@@ -78,6 +81,7 @@ func (c *Column) close(why string) {
 	}
 }
 
+// put stores a row, with c.labels.
 func (c *Column) put(key []byte, value field, binary bool) error {
 	c.changed = true
 	into, stored := setNulls, index.Vector{}
@@ -99,7 +103,7 @@ func (c *Column) put(key []byte, value field, binary bool) error {
 			set.Delete(key)
 		}
 	}
-	return c.sets[into].Put(key, stored)
+	return c.sets[into].Put(key, stored, c.labels...)
 }
 
 func (c *Column) delete(key []byte) {
@@ -174,6 +178,13 @@ func (c *Column) Size() (rows, memory int64) {
 		view.Release()
 	}
 	return rows, memory
+}
+
+// Touched returns the keys that were changed by the commits which the column has
+// and a snapshot does not see, if it knows them all.
+func (c *Column) Touched(since Snapshot) (keys [][]byte, known bool) {
+	keys, known = c.recent.hiddenFrom(since)
+	return keys, known && c.intact()
 }
 
 // A Preview is the result of a search that did not wait for the stream.

@@ -120,12 +120,16 @@ func (l *load) fill(ctx context.Context, part *loadPart, exported string) error 
 		return err
 	}
 
-	// Keys come as text, which is how the stream gives them and the twin takes them.
+	// Keys and filter columns come as text, which is how the stream gives them.
+	asText := func(name string) string { return fmt.Sprintf("format('%%s', %s)", pgx.Identifier{name}.Sanitize()) }
 	var fields []string
 	for _, column := range d.key {
-		fields = append(fields, fmt.Sprintf("format('%%s', %s)", pgx.Identifier{column.Name}.Sanitize()))
+		fields = append(fields, asText(column.Name))
 	}
 	fields = append(fields, pgx.Identifier{d.attribute}.Sanitize())
+	for _, column := range d.filters {
+		fields = append(fields, asText(column.Name))
+	}
 	sink := &copySink{column: part.column, rows: part.rows}
 	defer l.logProgress(d.name(), part.rows)()
 	_, err = conn.PgConn().CopyTo(ctx, sink,
@@ -205,7 +209,7 @@ func (s *copySink) Write(message []byte) (int, error) {
 	s.fields = d.copyRow(s.fields[:0])
 	keyColumns := len(s.column.key)
 	switch {
-	case d.failed || len(d.rest) > 0 || len(s.fields) != 0 && len(s.fields) != keyColumns+1:
+	case d.failed || len(d.rest) > 0 || len(s.fields) != 0 && len(s.fields) != keyColumns+1+len(s.column.filters):
 		return 0, errMalformed
 	case len(s.fields) == 0: // the trailer
 		return len(message), nil
@@ -215,5 +219,6 @@ func (s *copySink) Write(message []byte) (int, error) {
 		s.key = AppendKey(s.key, i, f.value)
 	}
 	s.rows.Add(1)
+	s.column.readLabels(s.key, s.fields[keyColumns+1:])
 	return len(message), s.column.put(s.key, s.fields[keyColumns], true)
 }

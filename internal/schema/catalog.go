@@ -25,7 +25,8 @@ var Fingerprint = Qualify(`@concat_ws(' ',
 	EXTRACT(epoch FROM @pg_postmaster_start_time()), c.oid, a.attnum, c.relreplident, i.indexrelid,
 	CASE WHEN c.relhassubclass THEN (SELECT 'parent' FROM @pg_inherits h WHERE h.inhparent @= c.oid LIMIT 1) END,
 	ARRAY(SELECT k.xmin FROM @pg_attribute k
-	       WHERE k.attrelid @= c.oid AND (k.attnum @= a.attnum OR k.attnum @= ANY (i.indkey)) ORDER BY k.attnum),
+	       WHERE k.attrelid @= c.oid AND (k.attnum @= a.attnum OR k.attnum @= ANY (i.indkey)
+	          OR @jsonb_exists(@jsonb_object_field(x.options, 'filter_columns'), k.attname::@text)) ORDER BY k.attnum),
 	(SELECT @concat_ws(' ', r.oid, r.xmin, p.xmin) FROM @pg_publication p, @pg_publication_rel r
 	  WHERE p.pubname @= '` + Publication + `' AND r.prpubid @= p.oid AND r.prrelid @= c.oid))`)
 
