@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -22,27 +21,38 @@ type Call struct {
 	state     sessionState  // before any query of ours
 
 	begun      bool
+	described  bool
 	portalOpen bool
 	failed     *exchange
 	broken     error // the connection's failure
 	meanwhile  func()
+	notices    []byte
 	// A Finish has ended the transaction; it has given the client its answer; it was turned down before.
 	finished, delivered, repeated bool
 
 	params      []Param
 	formats     []int16 // of each column
-	shape       []byte  // the body of the statement's RowDescription
+	shape       []byte  // the body of the statement's RowDescription, if it has one
 	description pgproto3.RowDescription
 }
 
-// A Row holds a value for each column, in text format; nil is NULL.
+// A Row holds a value for each column, in text format unless the query says otherwise; nil is NULL.
 type Row [][]byte
 
 // Params returns the client's parameters, with the types that Postgres gave
 // them. It is valid after the first Ask.
 func (c *Call) Params() []Param { return slices.Clip(c.params) }
 
-// Memo returns a place for what Answer wants to keep until the session's next call.
+// Columns returns the number of the statement's columns. It is valid after the first Ask.
+func (c *Call) Columns() int { return len(c.description.Fields) }
+
+// InBlock reports whether the session is inside BEGIN.
+func (c *Call) InBlock() bool { return c.state.transaction == txBlock }
+
+// Notify sends the client a notice, ahead of the statement's outcome.
+func (c *Call) Notify(notice *Error) { c.notices = append(c.notices, notice.encode("NOTICE")...) }
+
+// Memo returns a place for what Claim and Answer want to keep in a session.
 func (c *Call) Memo() *any { return &c.session.memo }
 
 // Meanwhile has work done while Postgres runs the next query. It is given the
@@ -68,64 +78,6 @@ func (c *Call) bound() ([]Param, bool) {
 // Undoable reports whether a query can fail without aborting the client's
 // work. Amid a pipeline's implicit transaction it cannot.
 func (c *Call) Undoable() bool { return c.state.transaction != txExposed }
-
-// Ask runs queries in one round trip, and returns the rows of each. The first
-// Ask of a call has Postgres check the client's statement and lock its tables
-// beforehand.
-func (c *Call) Ask(queries ...Query) ([][]Row, error) {
-	b := new(batch)
-	first := !c.begun
-	if first {
-		c.begin(b)
-	}
-	for _, q := range queries {
-		c.session.prepared.bind(b, q, c.statement, nil, ownName, nil)
-		b.quiet(&pgproto3.Execute{Portal: ownName}, &pgproto3.Close{ObjectType: 'P', Name: ownName})
-	}
-	x, err := c.roundTrip(b)
-	if err == nil && first {
-		err = c.learnShape(x)
-	}
-	if err != nil {
-		return nil, err
-	}
-	answers := make([][]Row, len(queries))
-	for i, output := range x.outputs[len(x.outputs)-len(queries):] {
-		for kind, body := range messages(output) {
-			var row pgproto3.DataRow
-			if kind == msgDataRow && row.Decode(body) == nil {
-				answers[i] = append(answers[i], row.Values)
-			}
-		}
-	}
-	return answers, nil
-}
-
-// Try runs a query that has the columns of the client's statement and one more,
-// which is hidden from the client. It must follow an Ask.
-func (c *Call) Try(q Query) (*Result, error) {
-	b, err := c.try(q)
-	if err != nil {
-		return nil, err
-	}
-	x, err := c.roundTrip(b)
-	c.portalOpen = c.failed == nil
-	if err != nil {
-		return nil, err
-	}
-	return newResult(x.outputs[0])
-}
-
-func (c *Call) try(q Query) (*batch, error) {
-	if c.shape == nil || len(q.Params) > math.MaxUint16 {
-		return nil, errUnsupported
-	}
-	b := new(batch)
-	c.closePortal(b)
-	portal := c.portal()
-	c.session.prepared.bind(b, q, c.statement, c.shape, portal, append(slices.Clip(c.formats), pgproto3.BinaryFormat))
-	return b.quiet(&pgproto3.Execute{Portal: portal}), nil
-}
 
 func (c *Call) begin(b *batch) {
 	c.begun = true
@@ -153,15 +105,16 @@ func (c *Call) portal() string {
 }
 
 func (c *Call) roundTrip(b *batch) (*exchange, error) {
-	if c.broken != nil || c.failed != nil {
-		c.session.prepared.entries = nil
+	if c.broken != nil || c.failed != nil || c.finished {
+		// The batch may hold a Parse, which the cache takes for sent.
+		if c.session.prepared.entries = nil; c.broken == nil && c.failed == nil {
+			return nil, ErrAgain
+		}
 		return nil, errSkipped
 	}
-	if c.finished {
-		return nil, ErrAgain
-	}
 	b.meanwhile, c.meanwhile = c.meanwhile, nil
-	x, err := c.session.roundTrip(b, c.Undoable())
+	b.undoable = b.undoable && c.Undoable()
+	x, err := c.session.roundTrip(b)
 	if err == nil && errors.Is(x.err, errSkipped) {
 		// No error explains it, so the replies are out of step.
 		err = x.err
@@ -180,7 +133,7 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 // learnShape joins the client's Bind with Postgres's description of the statement.
 func (c *Call) learnShape(x *exchange) error {
 	var types pgproto3.ParameterDescription
-	if types.Decode(x.types) != nil || c.description.Decode(x.description) != nil ||
+	if types.Decode(x.types) != nil || x.description != nil && c.description.Decode(x.description) != nil ||
 		len(types.ParameterOIDs) != len(c.bind.Parameters) {
 		return errUnsupported
 	}
@@ -198,7 +151,7 @@ func (c *Call) learnShape(x *exchange) error {
 	for i, format := range c.formats {
 		c.description.Fields[i].Format = format
 	}
-	c.shape = x.description
+	c.shape, c.described = x.description, true
 	return nil
 }
 
@@ -269,6 +222,10 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 		b.command("RELEASE " + ownName)
 	}
 
+	if c.notices != nil {
+		b.reply(c.notices)
+	}
+
 	var raised *Error
 	switch {
 	case errors.As(outcome, &raised):
@@ -282,18 +239,29 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 		}
 		return false
 	}
+	c.deliver(b, result)
+	return true
+}
+
+// deliver adds to b what answers the client's Query or Bind.
+func (c *Call) deliver(b *batch, result *Result) {
 	result.description = encode(nil, &c.description)
 	if c.simple {
 		c.closePortal(b)
-		b.quiet(&pgproto3.Close{ObjectType: 'S'}).reply(result.describe()).reply(result.execute(0))
-		return true
+		b.quiet(&pgproto3.Close{ObjectType: 'S'})
+	} else if !result.unrun {
+		c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
 	}
-	c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
-	if c.bind.DestinationPortal == "" {
+	switch {
+	case c.simple && result.unrun:
+		b.add(&pgproto3.Describe{ObjectType: 'P'}, request{mutes: string(msgNoData)})
+		b.add(&pgproto3.Execute{}, request{}).quiet(&pgproto3.Close{ObjectType: 'P'})
+	case c.simple:
+		b.reply(result.describe()).reply(result.execute(0))
+	case result.unrun || c.bind.DestinationPortal == "":
 		b.reply(appendMessage(nil, msgBindComplete, nil))
-	} else {
+	default:
 		c.closePortal(b)
 		b.add(&c.bind, request{})
 	}
-	return true
 }

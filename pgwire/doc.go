@@ -13,7 +13,8 @@
 //     reply. So its order, its flushing, and its being skipped after an error
 //     are all Postgres's own.
 //   - We never end a transaction that holds the client's work, and never touch
-//     the unnamed statement or portal unless the client's message would have.
+//     the unnamed statement or portal unless the client's message would have. A
+//     script's implicit transaction is one that we open, and end where Postgres would.
 //   - When a statement of ours fails, the failure is undone and the client's
 //     message is relayed, wherever the transaction's state allows.
 package pgwire

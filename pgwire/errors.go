@@ -19,10 +19,21 @@ type Error struct {
 func (e *Error) Error() string { return e.Message }
 
 func (e *Error) encode(severity string) []byte {
-	return encode(nil, &pgproto3.ErrorResponse{
+	fields := pgproto3.ErrorResponse{
 		Severity: severity, SeverityUnlocalized: severity, Code: e.Code, Message: e.Message, Detail: e.Detail, Hint: e.Hint,
-	})
+	}
+	if severity == "NOTICE" {
+		return encode(nil, (*pgproto3.NoticeResponse)(&fields))
+	}
+	return encode(nil, &fields)
 }
+
+// A Failure is Postgres's error for a query of ours.
+type Failure struct {
+	Code string // SQLSTATE
+}
+
+func (f *Failure) Error() string { return "an internal statement failed with SQLSTATE " + f.Code }
 
 // ErrTooLarge is returned for a result that exceeds what a session may hold.
 var ErrTooLarge = errors.New("the result is too large to hold")

@@ -2,14 +2,13 @@ package pgwire
 
 import (
 	"bytes"
-	"fmt"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 const (
 	// maxHeld bounds the replies that are held for one exchange.
-	maxHeld = 64 << 20
+	maxHeld = 16 << 20
 	// ownName names our portal, our savepoint, and the statement that we prepare for one use.
 	ownName = "pgsindi"
 )
@@ -18,6 +17,15 @@ const (
 type batch struct {
 	bytes    []byte
 	requests []request
+
+	options
+}
+
+// options say how the replies to a batch are taken.
+type options struct {
+	undoable bool      // an error that concerns only our statement is kept from the client
+	secret   bool      // any other is cut down to its code and its message
+	visit    func(Row) // if set, it gets each row, and none is held
 
 	meanwhile func() // if set, it runs once the batch is sent
 	// If set, the batch ends with a Sync. The reply pump calls it there, for what to send the client.
@@ -64,9 +72,9 @@ func (b *batch) raise(e *Error) *batch {
 
 // An exchange collects the replies to a batch. The reply pump owns it until done is closed.
 type exchange struct {
-	undoable bool // an error that concerns only our statement is kept from the client
-	done     chan struct{}
-	atSync   func(*exchange) []byte
+	options
+	done chan struct{}
+	row  pgproto3.DataRow // for visit
 
 	types       []byte   // the body of a ParameterDescription
 	description []byte   // the body of a RowDescription
@@ -82,13 +90,24 @@ type exchange struct {
 
 // take consumes the pump's current message.
 func (x *exchange) take(p *pump) error {
-	if x.held += p.size; x.held > maxHeld {
+	visited := p.kind == msgDataRow && x.visit != nil
+	if !visited {
+		x.held += p.size
+	}
+	if x.held > maxHeld {
 		x.tooLarge, x.outputs, x.output = true, nil, nil
 		return p.drop()
 	}
 	body, err := p.body()
 	if err != nil {
 		return err
+	}
+	if visited {
+		if err := x.row.Decode(body); err != nil {
+			return err
+		}
+		x.visit(x.row.Values)
+		return p.drop()
 	}
 	switch p.kind {
 	case msgParameterDescription:
@@ -108,7 +127,7 @@ func (x *exchange) take(p *pump) error {
 func (x *exchange) finish(err error) {
 	switch {
 	case x.cause != nil:
-		x.err = fmt.Errorf("an internal statement failed with SQLSTATE %s", x.cause.Code)
+		x.err = &Failure{x.cause.Code}
 	case err == nil && x.tooLarge:
 		x.err = ErrTooLarge
 	default:
@@ -127,8 +146,8 @@ func (s *session) send(b *batch) error {
 // roundTrip sends a batch and waits for its replies. It adds a Flush, since
 // a Sync would commit the client's implicit transaction. The error is that of
 // the connection; the statements' own is in the exchange.
-func (s *session) roundTrip(b *batch, undoable bool) (*exchange, error) {
-	x := &exchange{undoable: undoable, done: make(chan struct{}), atSync: b.atSync}
+func (s *session) roundTrip(b *batch) (*exchange, error) {
+	x := &exchange{options: b.options, done: make(chan struct{})}
 	for i := range b.requests {
 		b.requests[i].exchange = x
 	}
@@ -163,7 +182,7 @@ func (s *session) settle() (state sessionState, open bool, err error) {
 
 // drain is settle by way of a round trip, after which the reply pump has also finished with the last reply.
 func (s *session) drain() (state sessionState, open bool, err error) {
-	if _, err := s.roundTrip(new(batch).reply(nil), false); err != nil {
+	if _, err := s.roundTrip(new(batch).reply(nil)); err != nil {
 		return state, false, err
 	}
 	state, open = s.pipeline.snapshot()

@@ -22,6 +22,9 @@ type request struct {
 	instead func() []byte
 	// If set, it is sent in place of an error.
 	failure []byte
+	// The kinds of reply that the client does not get.
+	mutes string
+	scriptPlace
 }
 
 // endsWithReady reports whether the request is answered up to a ReadyForQuery, also after an error.
@@ -70,7 +73,8 @@ type pipeline struct {
 	mu       sync.Mutex
 	queue    []request
 	head     int
-	skipping bool // Postgres ignores every request until the next Sync
+	skipping bool        // Postgres ignores every request until the next Sync
+	place    scriptPlace // of the requests to come
 
 	statements    map[string]*Statement // the claimed ones that Postgres holds
 	pendingClaims int                   // claimed Parse requests in the queue
@@ -85,6 +89,10 @@ type sessionState struct {
 	transaction transaction
 	// Counters that tell the request pump when its portals and its prepared statements are gone.
 	transactionsEnded, deallocations int
+	// errors counts those that the client has had.
+	errors int
+	// The client's text is not UTF-8; its strings take backslash escapes.
+	otherEncoding, otherStrings bool
 }
 
 func newPipeline() *pipeline {
@@ -100,12 +108,24 @@ func (p *pipeline) push(requests ...request) {
 			r.abandon()
 			continue
 		}
-		p.skipping = false
+		p.skipping, r.scriptPlace = false, p.place
 		if r.statement != nil {
 			p.pendingClaims++
 		}
 		p.queue = append(p.queue, r)
 	}
+}
+
+func (p *pipeline) enter(place scriptPlace) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.place = place
+}
+
+func (p *pipeline) countError() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state.errors++
 }
 
 func (r *request) abandon() {
@@ -256,10 +276,16 @@ func (p *pipeline) lookup(name []byte) (statement *Statement, uncertain bool) {
 
 // report takes a ParameterStatus. Two settings decide how a statement's text
 // reads, so a claim made before one changed may have misread it.
-func (p *pipeline) report(setting string) {
-	if setting == "client_encoding" || setting == "standard_conforming_strings" {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		maps.DeleteFunc(p.statements, func(_ string, s *Statement) bool { return s.fragile })
+func (p *pipeline) report(setting, value string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch setting {
+	case "client_encoding":
+		p.state.otherEncoding = value != "UTF8"
+	case "standard_conforming_strings":
+		p.state.otherStrings = value != "on"
+	default:
+		return
 	}
+	maps.DeleteFunc(p.statements, func(_ string, s *Statement) bool { return s.fragile })
 }

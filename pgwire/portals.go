@@ -81,7 +81,7 @@ func (s *session) yieldPortals(sql []byte) error {
 			continue
 		}
 		skip := new(batch).quiet(&pgproto3.Execute{Portal: name, MaxRows: uint32(result.sent)})
-		if _, err := s.roundTrip(skip, false); err != nil {
+		if _, err := s.roundTrip(skip); err != nil {
 			return err
 		}
 	}

@@ -19,6 +19,10 @@ type Query struct {
 	// Reparse has it parsed again whenever the client's statement has been.
 	Reparse bool
 	Params  []Param
+	// Formats are those of an Ask's columns, as in a Bind message.
+	Formats []int16
+	// Secret keeps the parameters out of any error that the client gets.
+	Secret bool
 }
 
 // A Param is the value of a parameter.
@@ -49,6 +53,7 @@ func (c *preparedCache) expire(state sessionState) {
 // bind adds to b what binds q to a portal, on behalf of a client's statement.
 // shape is the result's, if it can change under q.
 func (c *preparedCache) bind(b *batch, q Query, behalf *Statement, shape []byte, portal string, resultFormats []int16) {
+	b.secret = b.secret || q.Secret
 	types := make([]uint32, len(q.Params))
 	bind := &pgproto3.Bind{
 		DestinationPortal: portal, ResultFormatCodes: resultFormats,

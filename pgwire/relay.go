@@ -24,8 +24,8 @@ type Relay struct {
 	Upstream *pgconn.Config
 	// Claim sees the text of each statement that a logged-in client sends,
 	// valid only during the call, and returns nil to have it relayed. It is
-	// called from many sessions at once.
-	Claim func(database string, sql []byte) *Statement
+	// called from many sessions at once; memo is the one of Call.Memo.
+	Claim func(database string, memo *any, sql []byte) *Statement
 	// Logger receives the failures of sessions.
 	Logger *slog.Logger
 
@@ -38,9 +38,11 @@ type Statement struct {
 	// parameters and columns of a statement that Postgres does not know.
 	StandIn string
 	// Answer runs each time the statement is bound. It returns the result of
-	// its last Try or Finish, or else an error: an *Error is raised in the client's
-	// session, and any other leaves the statement to Postgres.
+	// its last Try, Finish, Run or Substitute, or else an error: an *Error is raised in
+	// the client's session, and any other leaves the statement to Postgres.
 	Answer func(context.Context, *Call) (*Result, error)
+	// Script, in place of Answer, has a Query message run in these pieces.
+	Script []Piece
 
 	fragile bool // its text reads differently in another encoding, or without standard strings
 }

@@ -2,6 +2,7 @@ package pgwire
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
@@ -41,8 +42,9 @@ func (s *session) passSessionMessage() error {
 		s.cancelKey = string(body)
 		s.relay.sessions.Store(s.cancelKey, s)
 	case msgParameterStatus:
-		name, _ := cutString(body)
-		s.pipeline.report(string(name))
+		name, rest := cutString(body)
+		value, _ := cutString(rest)
+		s.pipeline.report(string(name), string(value))
 	}
 	return p.forward()
 }
@@ -76,6 +78,8 @@ func (s *session) passReply() (err error) {
 		return err
 	case r.instead != nil && final:
 		return p.replace(r.instead())
+	case strings.IndexByte(r.mutes, p.kind) >= 0 || r.inScript && p.kind == msgReady:
+		return p.drop()
 	}
 	return p.forward()
 }
@@ -96,6 +100,9 @@ func (s *session) passError() error {
 	if failed.exchange != nil {
 		failed.exchange.cause, failed.exchange.hidden = &cause, hidden
 	}
+	if !hidden {
+		s.pipeline.countError()
+	}
 	for _, r := range skipped {
 		r.abandon()
 	}
@@ -104,6 +111,15 @@ func (s *session) passError() error {
 		return p.drop()
 	case ours && failed.failure != nil:
 		return p.replace(failed.failure)
+	case failed.exchange != nil && failed.exchange.secret:
+		// Its context may quote the parameters.
+		return p.replace(encode(nil, &pgproto3.ErrorResponse{
+			Severity: cause.Severity, SeverityUnlocalized: cause.SeverityUnlocalized, Code: cause.Code, Message: cause.Message,
+		}))
+	case failed.before > 0 && len(body) == p.size && cause.Position > 0:
+		moved := cause
+		moved.Position += int32(failed.before)
+		return p.replace(encode(nil, &moved))
 	}
 	return p.forward()
 }

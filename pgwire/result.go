@@ -20,6 +20,7 @@ type Result struct {
 	description []byte // a RowDescription message
 	unsent      []byte // DataRow and NoticeResponse messages
 	sent        int    // rows
+	unrun       bool   // it stands for a portal that Postgres has yet to run
 }
 
 // messages iterates over a run of whole messages.
@@ -52,6 +53,32 @@ func newResult(output []byte) (*Result, error) {
 		r.unsent = encode(r.unsent, &pgproto3.DataRow{Values: row.Values[:len(row.Values)-1]})
 	}
 	return r, nil
+}
+
+// Edit replaces the rows by what edit makes of them. Notices go first.
+func (r *Result) Edit(edit func([]Row) []Row) {
+	rows := decodeRows(r.unsent)
+	var edited []byte
+	for kind, body := range messages(r.unsent) {
+		if kind != msgDataRow {
+			edited = appendMessage(edited, kind, body)
+		}
+	}
+	rows = edit(rows)
+	for _, row := range rows {
+		edited = encode(edited, &pgproto3.DataRow{Values: row})
+	}
+	r.Rows, r.unsent = len(rows), edited
+}
+
+func decodeRows(output []byte) (rows []Row) {
+	for kind, body := range messages(output) {
+		var row pgproto3.DataRow
+		if kind == msgDataRow && row.Decode(body) == nil {
+			rows = append(rows, row.Values)
+		}
+	}
+	return rows
 }
 
 func (r *Result) describe() []byte { return r.description }

@@ -158,14 +158,29 @@ func (s *session) passQuery(ctx context.Context) error {
 		return err
 	}
 	if whole && len(sql) == len(body)-1 {
-		if statement := s.relay.Claim(s.database, sql); statement != nil {
-			call := &Call{session: s, statement: statement, simple: true, text: string(sql)}
-			if answered, err := call.run(ctx); answered || err != nil {
-				return errors.Join(err, s.requests.drop())
-			}
+		if answered, err := s.answerQuery(ctx, sql); answered || err != nil {
+			return errors.Join(err, s.requests.drop())
 		}
 	}
 	return s.forward(request{names: true})
+}
+
+func (s *session) claim(sql []byte) *Statement { return s.relay.Claim(s.database, &s.memo, sql) }
+
+func (s *session) answerQuery(ctx context.Context, sql []byte) (answered bool, err error) {
+	switch statement := s.claim(sql); {
+	case statement == nil:
+		return false, nil
+	case statement.Script != nil:
+		return s.runScript(ctx, sql, statement.Script)
+	default:
+		return (&Call{session: s, statement: statement, simple: true, text: string(sql)}).run(ctx)
+	}
+}
+
+// isFragile reports whether a text reads differently in another encoding, or without standard strings.
+func isFragile(sql []byte) bool {
+	return slices.ContainsFunc(sql, func(c byte) bool { return c == '\\' || c >= utf8.RuneSelf })
 }
 
 func (s *session) passParse() error {
@@ -180,13 +195,14 @@ func (s *session) passParse() error {
 	}
 	r := request{kind: msgParse, names: true, name: string(significant(name))}
 	if whole {
-		r.statement = s.relay.Claim(s.database, sql)
+		r.statement = s.claim(sql)
 	}
-	if r.statement == nil {
+	if r.statement == nil || r.statement.Answer == nil {
+		r.statement = nil
 		return s.forward(r)
 	}
 	if r.statement.StandIn == "" {
-		r.statement.fragile = slices.ContainsFunc(sql, func(c byte) bool { return c == '\\' || c >= utf8.RuneSelf })
+		r.statement.fragile = isFragile(sql)
 		return s.forward(r)
 	}
 	s.pipeline.push(r)

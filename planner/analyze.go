@@ -2,129 +2,161 @@ package planner
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
 )
 
-// analyze plans a statement that the guard has passed. lifted counts the
-// places where a literal has been replaced by parameter params+1; if one of
-// them is not the query vector, there is no plan.
-func analyze(sql string, params, lifted int) *Plan {
-	root := parse(sql)
+const (
+	maxSelects  = 32
+	cachedTwins = 4 * maxSelects
+)
+
+// A reading is the parts of a SELECT that make it a search.
+type reading struct {
+	*site
+	scoring scoring
+	source  *source   // the searched table
+	sources []*source // all in FROM
+	// vectorSource is the one of them that the query vector comes from, if any.
+	vectorSource *source
+	windows      []*pg.WindowDef // that are sorted by the score
+	ranked       bool            // the first sort key is a rank in one of them
+	shown        []bool          // by target: nothing but the result depends on it
+	needs        []*cte          // of the parts that decide
+}
+
+// analyze plans a statement. lifted counts the places where a literal has been
+// replaced by parameter params+1; unless all are the query vector, there is no plan.
+func analyze(root *pg.Node, params, lifted int) *Plan {
 	if strings.EqualFold(root.GetVariableShowStmt().GetName(), "sindi.status") {
 		return &Plan{Status: true}
 	}
-	top := root.GetSelectStmt()
-	if top == nil {
-		return nil
-	}
-	for _, stmt := range collect[*pg.SelectStmt](top) {
-		s, table := findSearch(stmt)
-		if table == nil {
-			continue
-		}
-		_, column := splitName(s.column.GetFields())
-		declined := &Plan{Table: quote(table.GetSchemaname(), table.GetRelname()), Column: column, Score: s.score}
-		if declined.Reason = clauseReason(top, stmt); declined.Reason != nil {
-			return declined
-		}
-		plan := &Plan{
-			Table: declined.Table, Column: column, Score: s.score,
-			Params: params, Lifted: lifted > 0, stmt: stmt, alias: aliasOf(table),
-		}
-		if declined.Reason = cmp.Or(plan.readOrder(s), plan.readOperands(s)); declined.Reason != nil {
-			return declined
-		}
-		if plan.Lifted && !plan.liftedOnlyQuery(s, lifted) {
+	if prepare := root.GetPrepareStmt(); prepare != nil {
+		if lifted > 0 || analyze(prepare.GetQuery(), params, 0) == nil {
 			return nil
 		}
-		plan.readFilter()
-		plan.readNames()
-		return plan
+		return &Plan{Prepares: prepare.GetName()}
+	}
+	plan := &Plan{Params: params, Lifted: lifted > 0}
+	if plan.root, plan.Explain = unwrapExplain(root); !runsItsSelects(plan.root) {
+		return nil
+	}
+	if plan.Searches = findSearches(plan.root); len(plan.Searches) == 0 || plan.Lifted && !plan.liftedOnlyQueries(lifted) {
+		return nil
+	}
+	const withHold = 0x20
+	cursor := plan.root.GetDeclareCursorStmt()
+	plan.NeedsBlock = cursor != nil && cursor.GetOptions()&withHold == 0 && plan.Explain == nil
+	plan.Contextual = isContextual(plan.root)
+	plan.twins, _ = lru.New[string, string](cachedTwins) // fails only for a size below 1
+	return plan
+}
+
+// runsItsSelects reports whether a statement takes parameters, and keeps no SELECT for later as a view does.
+func runsItsSelects(root *pg.Node) bool {
+	switch n := root.GetNode().(type) {
+	case *pg.Node_SelectStmt, *pg.Node_InsertStmt, *pg.Node_UpdateStmt, *pg.Node_DeleteStmt, *pg.Node_MergeStmt, *pg.Node_DeclareCursorStmt:
+		return true
+	case *pg.Node_CreateTableAsStmt:
+		return n.CreateTableAsStmt.GetObjtype() == pg.ObjectType_OBJECT_TABLE
+	}
+	return false
+}
+
+// unwrapExplain returns the statement inside an EXPLAIN, or any other as it is.
+func unwrapExplain(root *pg.Node) (*pg.Node, *Explain) {
+	stmt := root.GetExplainStmt()
+	if stmt == nil {
+		return root, nil
+	}
+	explain := &Explain{Format: "text"}
+	for _, option := range stmt.GetOptions() {
+		switch value := option.GetDefElem().GetArg(); option.GetDefElem().GetDefname() {
+		case "analyze":
+			explain.Analyze = value == nil || value.GetInteger().GetIval() == 1 || value.GetBoolean().GetBoolval() ||
+				slices.Contains([]string{"true", "on"}, strings.ToLower(value.GetString_().GetSval()))
+		case "format":
+			explain.Format = strings.ToLower(value.GetString_().GetSval())
+		}
+	}
+	empty := &pg.ExplainStmt{Options: stmt.GetOptions(), Query: selection(&pg.SelectStmt{})}
+	var ok bool
+	if explain.Prefix, ok = strings.CutSuffix(deparse(&pg.Node{Node: &pg.Node_ExplainStmt{ExplainStmt: empty}}), "SELECT"); !ok {
+		return nil, nil
+	}
+	return stmt.GetQuery(), explain
+}
+
+// findSearches returns the same list for a tree and for a copy of it.
+func findSearches(root *pg.Node) (searches []*Search) {
+	var always *Reason
+	if has[*pg.LockingClause](root) {
+		always = reasonLocking
+	}
+	writes := slices.ContainsFunc(root.GetSelectStmt().GetWithClause().GetCtes(), func(cte *pg.Node) bool {
+		return cte.GetCommonTableExpr().GetCtequery().GetSelectStmt() == nil
+	})
+	number := 0
+	for _, at := range findSites(root) {
+		readings := at.readings()
+		for _, s := range readings {
+			s.Select, s.Top = number, at.stmt == root.GetSelectStmt() && at.stmt.GetIntoClause() == nil && !writes
+			if number >= maxSelects {
+				s.Reason = reasonTooMany
+			}
+			if s.Reason = cmp.Or(s.Reason, always); s.Reason == nil {
+				s.Reason = s.read()
+			}
+		}
+		if searches = append(searches, readings...); len(readings) > 0 {
+			number++
+		}
+	}
+	return searches
+}
+
+// read fills in a search, or says why restricting its rows could change the result.
+func (s *Search) read() *Reason {
+	if len(s.stmt.GetDistinctClause()) > 0 || len(s.stmt.GetGroupClause()) > 0 || s.stmt.GetHavingClause() != nil {
+		return ReasonAllRows
+	}
+	for _, step := range []func() *Reason{s.readOrder, s.readWindows, s.readPage, s.readNames, s.readQuery} {
+		if reason := step(); reason != nil {
+			return reason
+		}
+	}
+	s.readFilter()
+	if s.Nullable && (s.NullsFirst || !s.Top) {
+		return ReasonOuterJoin
 	}
 	return nil
 }
 
-// findSearch returns the first score that stmt sorts by, and the table that its column seems to belong to.
-func findSearch(stmt *pg.SelectStmt) (scoring, *pg.RangeVar) {
-	for _, key := range stmt.GetSortClause() {
-		for _, s := range scorings(sortExpression(stmt, key.GetSortBy().GetNode())) {
-			qualifier, _ := splitName(s.column.GetFields())
-			for _, table := range collect[*pg.RangeVar](&pg.List{Items: stmt.GetFromClause()}) {
-				if qualifier == "" || qualifier == aliasOf(table) {
-					return s, table
-				}
+// liftedOnlyQueries reports whether each use of the added parameter is in a
+// score of the one searched column, so that Postgres would have given each
+// literal that column's type.
+func (p *Plan) liftedOnlyQueries(uses int) bool {
+	first := p.Searches[0]
+	for i, s := range p.Searches {
+		if query, _ := asOperand(s.scoring.query, vectorTypes); query.Param != p.Params+1 || !proto.Equal(s.scoring.query, first.scoring.query) {
+			return false
+		}
+		if s.Select != first.Select && (s.Table != first.Table || s.Column != first.Column) {
+			return false
+		}
+		if i > 0 && s.Select == p.Searches[i-1].Select {
+			continue
+		}
+		for _, node := range atThisLevel[proto.Message](slices.Concat(s.stmt.GetTargetList(), s.stmt.GetSortClause(),
+			s.stmt.GetWindowClause(), conjuncts(s.stmt.GetWhereClause()))...) {
+			if proto.Equal(node, s.scoring.node) {
+				uses--
 			}
 		}
 	}
-	return scoring{}, nil
-}
-
-func aliasOf(table *pg.RangeVar) string {
-	return cmp.Or(table.GetAlias().GetAliasname(), table.GetRelname())
-}
-
-// clauseReason declines a statement whose result depends on more than its best rows.
-func clauseReason(top, stmt *pg.SelectStmt) *Reason {
-	table := stmt.GetFromClause()[0].GetRangeVar()
-	switch {
-	case stmt != top || stmt.GetWithClause() != nil:
-		return reasonNested
-	case len(stmt.GetFromClause()) > 1 || table == nil || len(table.GetAlias().GetColnames()) > 0:
-		return reasonJoin
-	case len(stmt.GetDistinctClause()) > 0 || len(stmt.GetGroupClause()) > 0 || stmt.GetHavingClause() != nil,
-		len(collect[*pg.WindowDef](stmt)) > 0:
-		return reasonAllRows
-	case stmt.GetIntoClause() != nil || len(collect[*pg.LockingClause](stmt)) > 0:
-		return reasonLocking
-	}
-	return nil
-}
-
-func (p *Plan) readOrder(s scoring) *Reason {
-	first := p.stmt.GetSortClause()[0].GetSortBy()
-	p.sortKey = sortExpression(p.stmt, first.GetNode())
-	p.Sign = s.sign(p.sortKey)
-	descending := first.GetSortbyDir() == pg.SortByDir_SORTBY_DESC
-	switch {
-	case p.Sign == 0 || first.GetSortbyDir() == pg.SortByDir_SORTBY_USING:
-		return reasonSortKey
-	case descending != (p.Sign > 0):
-		return reasonWorstFirst
-	}
-	nulls := first.GetSortbyNulls()
-	p.NullsFirst = nulls == pg.SortByNulls_SORTBY_NULLS_FIRST || descending && nulls != pg.SortByNulls_SORTBY_NULLS_LAST
-	p.TieBreaker = len(p.stmt.GetSortClause()) > 1
-	return nil
-}
-
-func (p *Plan) readOperands(s scoring) *Reason {
-	var ok bool
-	if p.Query, ok = asOperand(s.query, vectorTypes); !ok {
-		return reasonQuery
-	}
-	p.Limit, ok = asOperand(p.stmt.GetLimitCount(), integerTypes)
-	if !ok || p.stmt.GetLimitOption() == pg.LimitOption_LIMIT_OPTION_WITH_TIES {
-		return reasonLimit
-	}
-	p.Offset = Operand{Text: "0"}
-	if offset := p.stmt.GetLimitOffset(); offset != nil {
-		if p.Offset, ok = asOperand(offset, integerTypes); !ok {
-			return reasonLimit
-		}
-	}
-	return nil
-}
-
-// liftedOnlyQuery reports whether each use of the added parameter is in a copy
-// of the score, so that Postgres would have given each literal the same type.
-func (p *Plan) liftedOnlyQuery(s scoring, uses int) bool {
-	for _, other := range scorings(p.stmt) {
-		if proto.Equal(other.node, s.node) {
-			uses--
-		}
-	}
-	return p.Query.Param == p.Params+1 && uses == 0
+	return uses == 0
 }

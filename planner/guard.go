@@ -14,11 +14,12 @@ const (
 	maxDepth  = 1000
 )
 
-// scanned is a statement that is safe to parse.
+// scanned is a text that is safe to parse.
 type scanned struct {
-	sql    []byte
-	tokens []token
-	params int // the highest parameter number
+	sql     []byte
+	tokens  []token
+	params  int  // the highest parameter number
+	several bool // it has more than one statement
 }
 
 // A level bounds the depth of the tree inside a pair of brackets. No token
@@ -32,7 +33,7 @@ type level struct {
 
 func (l *level) depth() int { return l.chained + max(l.deepest, l.tokens+l.nested) }
 
-// scan returns the tokens of sql, if it is one SELECT or SHOW within the bounds.
+// scan returns the tokens of sql, but for its semicolons, if it is within the bounds.
 func scan(sql []byte) (scanned, bool) {
 	s := scanned{sql: sql, tokens: make([]token, 0, 64)}
 	ended := false
@@ -40,23 +41,23 @@ func scan(sql []byte) (scanned, bool) {
 		t := l.next()
 		switch {
 		case t.kind == tokenEnd:
-			return s, len(s.tokens) > 0 && s.is(s.tokens[0], "select", "with", "(", "show") && s.depth() <= maxDepth
+			return s, len(s.tokens) > 0 && s.depth() <= maxDepth
 		case s.is(t, ";"):
-			ended = true
+			ended = len(s.tokens) > 0
 			continue
-		case t.kind == tokenInvalid, ended, len(s.tokens) == maxTokens:
+		case t.kind == tokenInvalid, len(s.tokens) == maxTokens:
 			return s, false
 		case t.kind == tokenPlainString && len(s.tokens) > 0 && isString(s.tokens[len(s.tokens)-1]):
 			// This continues the string before it, under that one's rules for escapes.
 			return s, false
 		case t.kind == tokenParam:
 			number, err := strconv.Atoi(string(s.text(t)[1:]))
-			if err != nil || number >= math.MaxUint16 {
+			if err != nil || number < 1 || number >= math.MaxUint16 {
 				return s, false
 			}
 			s.params = max(s.params, number)
 		}
-		s.tokens = append(s.tokens, t)
+		s.tokens, s.several = append(s.tokens, t), ended
 	}
 }
 
@@ -95,6 +96,11 @@ func (s *scanned) is(t token, choices ...string) bool {
 	return (t.kind == tokenWord || t.kind == tokenSymbol) && slices.ContainsFunc(choices, func(choice string) bool {
 		return len(choice) == t.end-t.start && bytes.EqualFold(s.text(t), []byte(choice))
 	})
+}
+
+func (s *scanned) isExecute() bool {
+	return s.is(s.tokens[0], "execute") ||
+		s.is(s.tokens[0], "explain") && slices.ContainsFunc(s.tokens, func(t token) bool { return s.is(t, "execute") })
 }
 
 func isString(t token) bool { return t.kind == tokenPlainString || t.kind == tokenOtherString }

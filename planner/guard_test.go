@@ -38,11 +38,11 @@ func TestGuard(t *testing.T) {
 			_, passed := scan(nest(n))
 			return !passed
 		})
-		plan, _ := New().Plan(nest(refused - 1))
+		plan, _ := New().Plan(nest(refused-1), false)
 		if refused < 100 || refused > maxDepth || plan == nil {
 			t.Fatalf("%+v is refused from %d levels on; before that it is planned: %v", c, refused, plan != nil)
 		}
-		if sql, reason := plan.Restricted(idKey); sql == "" && reason == nil {
+		if sql, reason := plan.Draft().Settle(plan.Searches[0], idKey).SQL(); sql == "" && reason == nil {
 			t.Errorf("%+v has neither a twin nor a reason", c)
 		}
 	}
@@ -50,7 +50,7 @@ func TestGuard(t *testing.T) {
 
 func TestLongButShallowStatementsPass(t *testing.T) {
 	for _, filter := range []string{"id IN (0" + strings.Repeat(", 1", 5000) + ")", "a = '" + strings.Repeat("(+1", 500_000) + "'"} {
-		if plan, _ := New().Plan([]byte("SELECT id FROM t WHERE " + filter + " ORDER BY v <#> $1 LIMIT 1")); plan == nil {
+		if plan, _ := New().Plan([]byte("SELECT id FROM t WHERE "+filter+" ORDER BY v <#> $1 LIMIT 1"), false); plan == nil {
 			t.Errorf("no plan for %.30s...", filter)
 		}
 	}

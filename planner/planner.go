@@ -2,6 +2,7 @@ package planner
 
 import (
 	"bytes"
+	"strconv"
 	"unicode/utf8"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -25,34 +26,41 @@ func New() *Planner {
 }
 
 // Plan returns the plan of sql, which is UTF-8 with standard_conforming_strings
-// on. If the plan is Lifted, literal is the value of its added parameter.
+// on. If the plan is Lifted, literal is the value of its added parameter. An
+// EXECUTE gets a plan only if executes is set.
 //
-// The plan is nil for whatever is not one SELECT that sorts by a score, for a
-// syntax error, and for a statement too long or deep to parse safely.
-func (p *Planner) Plan(sql []byte) (plan *Plan, literal []byte) {
-	if !mentionsSearch(sql) || !utf8.Valid(sql) {
+// The plan is nil for a text without a search, for a syntax error, and for a
+// text too long or deep to parse safely.
+func (p *Planner) Plan(sql []byte, executes bool) (plan *Plan, literal []byte) {
+	if !mentionsSearch(sql) && (!executes || !mentionsExecute(sql)) || !utf8.Valid(sql) {
 		return nil, nil
 	}
 	text, ok := scan(sql)
-	if !ok {
+	switch {
+	case !ok:
+		return nil, nil
+	case text.several:
+		return p.planScript(sql, executes), nil
+	case executes && text.isExecute():
+		return planExecute(string(sql)), nil
+	case !text.is(text.tokens[0], "select", "with", "(", "insert", "update", "delete", "merge", "create", "declare", "prepare", "explain", "show"):
 		return nil, nil
 	}
 	// Statements that differ only in their vector share a plan.
 	if shape, literal, uses := text.lift(); uses > 0 {
-		if plan := p.cached(shape, text.params, uses); plan != nil {
+		// The prefix keeps a shape apart from a statement that was sent in just that form.
+		if plan := p.cached(strconv.Itoa(uses)+" "+shape, func() *Plan { return analyze(parse(shape), text.params, uses) }); plan != nil {
 			return plan, literal
 		}
 	}
-	return p.cached(string(sql), text.params, 0), nil
+	return p.cached("0 "+string(sql), func() *Plan { return analyze(parse(string(sql)), text.params, 0) }), nil
 }
 
-func (p *Planner) cached(sql string, params, lifted int) *Plan {
-	// The prefix keeps a shape apart from a statement that was sent in just that form.
-	key := string(rune(lifted)) + sql
+func (p *Planner) cached(key string, analyze func() *Plan) *Plan {
 	plan, ok := p.cache.Get(key)
 	if !ok {
-		plan = analyze(sql, params, lifted)
-		if len(sql) <= maxCachedText {
+		plan = analyze()
+		if len(key) <= maxCachedText {
 			p.cache.Add(key, plan)
 		}
 	}
@@ -66,7 +74,11 @@ func mentionsSearch(sql []byte) bool {
 		containsAround(sql, '.', "sindi.status")
 }
 
-// containsAround finds word in any case, by way of a byte of it that has only one.
+func mentionsExecute(sql []byte) bool {
+	return containsAround(sql, 'x', "execute") || containsAround(sql, 'X', "eXecute")
+}
+
+// containsAround finds word in any case, by way of a byte of it that must be as given.
 func containsAround(text []byte, anchor byte, word string) bool {
 	lead := bytes.IndexByte([]byte(word), anchor)
 	for start := 0; start+len(word) <= len(text); start++ {

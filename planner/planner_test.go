@@ -2,6 +2,10 @@ package planner
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -14,18 +18,18 @@ var (
 )
 
 // TestScripts runs testdata/*.txt; -rewrite records new results. Each line of
-// a case is a statement, for one of the commands "plan" and "twins".
+// a case is a message, for one of the commands "plan" and "twins".
 func TestScripts(t *testing.T) {
-	for _, script := range []string{"answered", "declined", "twins"} {
+	for _, script := range []string{"answered", "declined", "filters", "messages", "twins"} {
 		planner := New()
 		datadriven.RunTest(t, "testdata/"+script+".txt", func(_ *testing.T, d *datadriven.TestData) string {
 			var out []string
 			for sql := range strings.SplitSeq(d.Input, "\n") {
-				plan, literal := planner.Plan([]byte(sql))
+				plan, literal := planner.Plan([]byte(sql), true)
 				if d.Cmd == "twins" {
 					out = append(out, twinsOf(plan)...)
 				} else {
-					out = append(out, describe(plan, literal))
+					out = append(out, describe(plan, sql, literal))
 				}
 			}
 			return strings.Join(out, "\n")
@@ -33,75 +37,148 @@ func TestScripts(t *testing.T) {
 	}
 }
 
-func describe(p *Plan, literal []byte) string {
-	switch {
-	case p == nil:
-		return "relay"
-	case p.Status:
-		return "status"
-	case p.Reason != nil:
-		return p.Reason.Name + ": " + p.Reason.Cause
+// notes are the words that describe a plan.
+type notes []string
+
+func (n *notes) add(set bool, what ...any) {
+	if set {
+		*n = append(*n, fmt.Sprint(what...))
 	}
-	operand := func(o Operand) string {
-		if o.Param > 0 {
-			o.Text = fmt.Sprint("$", o.Param)
-		}
-		return strings.TrimSuffix(o.Text+"::"+o.Cast, "::")
-	}
-	text := fmt.Sprintf("%s.%s %s %s sign=%v limit=%s offset=%s", p.Table, p.Column,
-		strings.TrimPrefix(p.Score.Schema+"."+p.Score.Name, "."), operand(p.Query), p.Sign, operand(p.Limit), operand(p.Offset))
-	note := func(set bool, what string) {
-		if set {
-			text += " " + what
-		}
-	}
-	note(p.Lifted, "lifted="+string(literal))
-	note(p.Query.ViaText, "via-text")
-	note(p.Filtered, "filtered")
-	note(p.Fallible, "fallible")
-	note(p.Contextual, "contextual")
-	note(p.NullsFirst, "nulls-first")
-	note(p.TieBreaker, "tie-breaker")
-	note(len(p.Functions) > 0, fmt.Sprint("calls=", p.Functions))
-	note(len(p.Fields) > 0, fmt.Sprint("fields=", p.Fields))
-	note(len(p.Relations) > 0, fmt.Sprint("reads=", p.Relations))
-	return text
 }
 
-func twinsOf(p *Plan) (twins []string) {
-	add := func(sql string, reason *Reason) {
-		if reason != nil {
-			sql = reason.Name
-		}
-		twins = append(twins, sql)
+func describe(p *Plan, sql string, literal []byte) string {
+	if p == nil {
+		return "relay"
 	}
-	add(p.Restricted(idKey))
-	add(p.Restricted(compositeKey))
-	add(p.Unrestricted())
-	add(p.Passing(idKey))
+	var n notes
+	n.add(p.Status, "status")
+	n.add(p.Prepares != "", "prepares ", p.Prepares)
+	for _, piece := range p.Script {
+		n.add(true, []string{"other", "planned", "begin", "end", "savepoint"}[piece.Kind], fmt.Sprintf("[%.14s]", sql[piece.Start:piece.End]))
+	}
+	if p.Explain != nil {
+		n.add(true, fmt.Sprintf("%+v", *p.Explain))
+	}
+	if p.Execute != nil {
+		n.add(true, fmt.Sprintf("execute %s %q", p.Execute.Name, p.Execute.Args))
+	}
+	n.add(p.Lifted, "lifted=", string(literal))
+	n.add(p.NeedsBlock, "needs-block")
+	n.add(p.Contextual, "contextual")
+	for _, s := range p.Searches {
+		n.add(true, "#", s.Select, " ", describeSearch(s))
+	}
+	return strings.Join(n, " ")
+}
+
+func describeSearch(s *Search) string {
+	if s.Reason != nil {
+		return s.Name + " " + s.Reason.Name + ": " + s.Reason.Cause
+	}
+	n := notes{s.Table + "." + s.Column, strings.TrimPrefix(s.Score.Schema+"."+s.Score.Name, "."), s.Query.String(), "limit=" + s.Limit.String()}
+	n.add(s.Offset.Text != "0", "offset=", s.Offset)
+	n.add(!s.Top, "nested")
+	n.add(s.Query.ViaText, "via-text")
+	n.add(s.NullsFirst, "nulls-first")
+	n.add(s.NoNulls, "no-nulls")
+	n.add(s.TieBreaker, "tie-breaker")
+	n.add(s.Nullable, "nullable")
+	n.add(len(s.Assumed.Same) > 0, "same=", s.Assumed.Same)
+	n.add(s.Assumed.Factor > 0, "$", s.Assumed.Factor, "=", s.Assumed.FactorValue)
+	n.add(len(s.Assumed.Finite) > 0, "finite=", s.Assumed.Finite)
+	n.add(s.Assumed.Columns > 0, "columns=", s.Assumed.Columns)
+	n.add(s.Filters > 0, "filters=", s.Filters)
+	for _, e := range s.Equalities {
+		n.add(true, e.Column, map[bool]string{false: "=", true: "=any"}[e.Array], e.Values)
+	}
+	if t := s.Threshold; t != nil {
+		n.add(true, "threshold=", t.Sign, "*", t.Value)
+	}
+	n.add(s.Fallible, "fallible")
+	for i, names := range []Names{s.Deciding, s.Shown} {
+		all := slices.Concat(names.Functions, names.Operators, names.Fields, names.Relations)
+		n.add(len(all) > 0, []string{"deciding=", "shown="}[i], all)
+	}
+	return strings.Join(n, " ")
+}
+
+func (o Operand) String() string {
+	switch {
+	case o.Computed:
+		return "computed"
+	case o.Param > 0:
+		o.Text = fmt.Sprint("$", o.Param)
+	}
+	return strings.TrimSuffix(o.Text+"::"+strings.NewReplacer(`"pg_catalog".`, "", `"`, "").Replace(o.Cast), "::")
+}
+
+// twinsOf returns the twins of each search, and the statement with all settled.
+func twinsOf(p *Plan) (twins []string) {
+	add := func(name string) func(string, *Reason) {
+		return func(sql string, reason *Reason) {
+			if reason != nil {
+				sql = reason.Name
+			}
+			twins = append(twins, name+": "+sql)
+		}
+	}
+	draft := p.Draft()
+	for _, s := range p.Searches {
+		if s.Reason != nil {
+			continue
+		}
+		key := idKey
+		if s.Table == `"pairs"` {
+			key = compositeKey
+		}
+		for kind, name := range []string{"restricted", "unrestricted", "best", "zeros", "nulls", "passing", "estimate", "vector", "page"} {
+			if kind := Twin(kind); (s.Top || kind > Unrestricted) && (s.Query.Computed || kind != Vector) && (s.Limit.Computed || kind != Page) {
+				add(name)(draft.Twin(kind, s, key))
+			}
+		}
+		draft = draft.Settle(s, key)
+	}
+	add("settled")(draft.SQL())
 	return twins
 }
 
 func TestStatementsThatDifferInTheirVectorShareAPlan(t *testing.T) {
 	planner := New()
-	first, _ := planner.Plan([]byte("SELECT id FROM docs ORDER BY v <#> '{1:1}/3' LIMIT 1"))
-	second, literal := planner.Plan([]byte("SELECT id FROM docs ORDER BY v <#> '{2:5}/3' LIMIT 1"))
+	first, _ := planner.Plan([]byte("SELECT id FROM docs ORDER BY v <#> '{1:1}/3' LIMIT 1"), false)
+	second, literal := planner.Plan([]byte("SELECT id FROM docs ORDER BY v <#> '{2:5}/3' LIMIT 1"), false)
 	if first == nil || first != second || string(literal) != "{2:5}/3" {
 		t.Errorf("got plans %p and %p, and the literal %s", first, second, literal)
 	}
 }
 
+func TestPreparedFindsItsStatementInAMessage(t *testing.T) {
+	const message = `PREPARE a AS SELECT FROM docs ORDER BY v <#> $1 LIMIT 1; PREPARE "B" AS SELECT FROM other ORDER BY v <#> $1 LIMIT 2; PREPARE c AS SELECT`
+	for name, want := range map[string]string{"a": `#0 "docs".v <#> $1 limit=1`, "B": `#0 "other".v <#> $1 limit=2`, "c": "relay", "d": "relay"} {
+		if got := describe(New().Prepared([]byte(message), name, 1), "", nil); got != want {
+			t.Errorf("%s is planned as %s, not %s", name, got, want)
+		}
+	}
+}
+
 func FuzzPlan(f *testing.F) {
-	f.Add(`SELECT *, -sparse_ip(v, '{"a": 1}') AS s FROM t d WHERE a IN (SELECT 1) OR b ORDER BY s DESC, 1 LIMIT $1 OFFSET 2`)
-	f.Add(`WITH t AS (SELECT 1) (SELECT (v <#> $1::text::sparsevec) * -1 FROM s.t, u ORDER BY 1 FETCH FIRST ROW ONLY);`)
-	f.Add(`show sindi.status`)
+	scripts, _ := filepath.Glob("testdata/*.txt")
+	for _, script := range scripts {
+		text, _ := os.ReadFile(script)
+		for _, match := range regexp.MustCompile(`(?ms)^(?:plan|twins)\n(.*?)\n----`).FindAllSubmatch(text, -1) {
+			for sql := range strings.SplitSeq(string(match[1]), "\n") {
+				f.Add(sql)
+			}
+		}
+	}
 	f.Fuzz(func(t *testing.T, sql string) {
-		plan, _ := New().Plan([]byte(sql))
-		if plan == nil || plan.Status || plan.Reason != nil {
+		plan, _ := New().Plan([]byte(sql), true)
+		if plan == nil || plan.Searches == nil {
 			return
 		}
-		if plan.Sign*plan.Sign != 1 || max(plan.Query.Param, plan.Limit.Param, plan.Offset.Param) >= plan.firstAddedParam() {
-			t.Errorf("inconsistent plan: %s", describe(plan, nil))
+		for _, s := range plan.Searches {
+			if most := slices.Max(append(s.FilterParams, s.Query.Param, s.Limit.Param, s.Offset.Param)); most > plan.Params+1 || most > plan.Params && !plan.Lifted {
+				t.Errorf("inconsistent plan: %s", describe(plan, sql, nil))
+			}
 		}
 		twinsOf(plan)
 	})

@@ -2,7 +2,7 @@ package planner
 
 import (
 	"cmp"
-	"slices"
+	"math"
 	"strconv"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -17,136 +17,132 @@ type scoring struct {
 	query  *pg.Node
 }
 
-func asScoring(node proto.Message) (s scoring, ok bool) {
+// asScorings returns a scoring for each side of a call that is a column.
+func asScorings(node proto.Message) (found []scoring) {
+	var score Score
 	var args []*pg.Node
 	switch n := node.(type) {
 	case *pg.FuncCall:
-		s.score.Schema, s.score.Name = splitName(n.GetFuncname())
-		args, ok = n.GetArgs(), s.score.Name == SparseIP || s.score.Name == InnerProduct
+		if score.Schema, score.Name = splitName(n.GetFuncname()); score.Name == SparseIP || score.Name == InnerProduct {
+			args = n.GetArgs()
+		}
 	case *pg.A_Expr:
-		s.score.Schema, s.score.Name = splitName(n.GetName())
-		args, ok = []*pg.Node{n.GetLexpr(), n.GetRexpr()}, s.score.Name == Operator && n.GetKind() == pg.A_Expr_Kind_AEXPR_OP
+		if score.Schema, score.Name = splitName(n.GetName()); score.Name == Operator && n.GetKind() == pg.A_Expr_Kind_AEXPR_OP {
+			args = []*pg.Node{n.GetLexpr(), n.GetRexpr()}
+		}
 	}
-	if !ok || len(args) != 2 {
-		return s, false
+	if len(args) != 2 {
+		return nil
 	}
 	// A score is symmetric, so the names of its arguments do not matter.
-	left, right := cmp.Or(args[0].GetNamedArgExpr().GetArg(), args[0]), cmp.Or(args[1].GetNamedArgExpr().GetArg(), args[1])
-	s.node, s.column, s.query = node, left.GetColumnRef(), right
-	if s.column == nil {
-		s.column, s.query = right.GetColumnRef(), left
-	}
-	return s, s.column != nil
-}
-
-// scorings returns every call of a score in and below root.
-func scorings(root proto.Message) (found []scoring) {
-	walk(root, func(node proto.Message) {
-		if s, ok := asScoring(node); ok {
-			found = append(found, s)
+	plain := func(arg *pg.Node) *pg.Node { return cmp.Or(arg.GetNamedArgExpr().GetArg(), arg) }
+	for i, arg := range args {
+		if column := plain(arg).GetColumnRef(); column != nil && args[1-i] != nil {
+			found = append(found, scoring{node, score, column, plain(args[1-i])})
 		}
-	})
+	}
 	return found
 }
 
-// sign returns what expr is multiplied by to give the inner product of s, or
-// 0 if it is not s under negations, which are exact and so keep ties as they are.
-func (s scoring) sign(expr *pg.Node) float64 {
+// firstScorings returns the scorings of the first call of a score in an expression.
+func firstScorings(expr *pg.Node) []scoring {
+	for _, node := range atThisLevel[proto.Message](expr) {
+		if found := asScorings(node); found != nil {
+			return found
+		}
+	}
+	return nil
+}
+
+func (s scoring) expression() *pg.Node {
+	if call, ok := s.node.(*pg.FuncCall); ok {
+		return &pg.Node{Node: &pg.Node_FuncCall{FuncCall: call}}
+	}
+	return &pg.Node{Node: &pg.Node_AExpr{AExpr: s.node.(*pg.A_Expr)}}
+}
+
+// A form is an expression that rises or falls with the inner product.
+type form struct {
+	// sign is 1 if it rises and -1 if it falls, leaving out any factor.
+	sign float64
+	// rounded is set if it can make ties of scores that differ. If not, it is the product times its sign and its factor.
+	rounded bool
+	factor  int      // a parameter that it is multiplied by
+	finite  []int    // parameters that are added to it
+	same    [][2]int // its score is that of the scoring if these parameters are equal
+}
+
+var numberTypes = []string{"int2", "int4", "int8", "float4", "float8", "numeric"}
+
+// form reads an expression as a function of the scoring.
+func (s scoring) form(expr *pg.Node) (f form, ok bool) {
+	if same, ok := alike(expr, s.expression()); ok {
+		return form{sign: s.score.Sign(), same: same}, true
+	}
+	if cast := expr.GetTypeCast(); isType(cast.GetTypeName(), "float8", "float4", "numeric") {
+		f, ok = s.form(cast.GetArg())
+		f.rounded = f.rounded || !isType(cast.GetTypeName(), "float8")
+		return f, ok
+	}
 	operation := expr.GetAExpr()
-	if s.node == proto.Message(operation) || s.node == proto.Message(expr.GetFuncCall()) {
-		if s.score.Name == InnerProduct {
-			return 1
-		}
-		return -1
-	}
-	if cast := expr.GetTypeCast(); isType(cast.GetTypeName(), "float8") {
-		return s.sign(cast.GetArg())
-	}
 	schema, operator := splitName(operation.GetName())
+	if schema != "" || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
+		return f, false
+	}
 	left, right := operation.GetLexpr(), operation.GetRexpr()
-	switch {
-	case schema != "" || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP:
-		return 0
-	case operator == "-" && left == nil, operator == "*" && isMinusOne(left):
-		return -s.sign(right)
-	case operator == "*" && isMinusOne(right):
-		return -s.sign(left)
+	if left == nil {
+		left = pg.MakeAConstIntNode(0, 0)
 	}
-	return 0
-}
-
-func isMinusOne(node *pg.Node) bool {
-	constant := node.GetAConst()
-	return constant.GetIval().GetIval() == -1 || constant.GetFval().GetFval() == "-1.0"
-}
-
-// isType reports whether a type is one of the given names, with no length that could cut a value short.
-func isType(t *pg.TypeName, names ...string) bool {
-	_, name := splitName(t.GetNames())
-	return slices.Contains(names, name) && len(t.GetArrayBounds()) == 0 && (len(t.GetTypmods()) == 0 || name == "sparsevec")
-}
-
-var (
-	textTypes    = []string{"text", "varchar", "json"}
-	vectorTypes  = append([]string{"sparsevec", "jsonb"}, textTypes...)
-	integerTypes = []string{"int2", "int4", "int8"}
-)
-
-// asOperand reads a parameter or constant under casts to the given types.
-func asOperand(node *pg.Node, types []string) (operand Operand, ok bool) {
-	for cast := node.GetTypeCast(); cast != nil; cast = node.GetTypeCast() {
-		if !isType(cast.GetTypeName(), types...) {
-			return operand, false
-		}
-		if operand.Cast == "" {
-			operand.Cast = quote(splitName(cast.GetTypeName().GetNames()))
-		}
-		operand.ViaText = isType(cast.GetTypeName(), textTypes...)
-		node = cast.GetArg()
+	if other, isOperand := asOperand(right, numberTypes); isOperand {
+		f, ok = s.form(left)
+		return f, ok && f.apply(operator, other)
 	}
-	constant := node.GetAConst()
-	switch {
-	case node.GetParamRef() != nil:
-		operand.Param = int(node.GetParamRef().GetNumber())
-		return operand, operand.Param > 0
-	case constant.GetSval() != nil:
-		operand.Text = constant.GetSval().GetSval()
-	case constant.GetIval() != nil:
-		operand.Text = strconv.Itoa(int(constant.GetIval().GetIval()))
-	case constant.GetFval() != nil:
-		operand.Text = constant.GetFval().GetFval()
+	other, isOperand := asOperand(left, numberTypes)
+	if !isOperand || operator == "/" {
+		return f, false
+	}
+	if f, ok = s.form(right); operator == "-" {
+		f.sign = -f.sign
+	}
+	return f, ok && f.apply(operator, other)
+}
+
+// apply puts the form to the left of an operator, and reports whether that leaves a form.
+func (f *form) apply(operator string, operand Operand) bool {
+	value, err := strconv.ParseFloat(operand.Text, 64)
+	// A cast could round a fraction to zero.
+	known := err == nil && math.Abs(value) < 1e30 && (operand.Cast == "" || value == math.Trunc(value))
+	switch additive := operator == "+" || operator == "-"; {
+	case additive && operand.Param > 0:
+		f.rounded, f.finite = true, append(f.finite, operand.Param)
+	case additive && known:
+		f.rounded = f.rounded || value != 0
+	case operator == "*" && operand.Param > 0 && f.factor == 0:
+		f.factor = operand.Param
+	case (operator == "*" || operator == "/") && known && math.Abs(value) > 1e-30:
+		f.sign, f.rounded = f.sign*math.Copysign(1, value), f.rounded || math.Abs(value) != 1
 	default:
-		return operand, false
+		return false
 	}
-	return operand, true
+	return true
 }
 
-// sortExpression returns what a sort key stands for. As in Postgres, a number
-// is a position in the select list, and a bare name is looked up there first.
-func sortExpression(stmt *pg.SelectStmt, key *pg.Node) *pg.Node {
-	position := int(key.GetAConst().GetIval().GetIval())
-	qualifier, name := splitName(key.GetColumnRef().GetFields())
-	for i, item := range stmt.GetTargetList() {
-		target := item.GetResTarget()
-		if position > 0 && isStar(target.GetVal()) {
-			break
+// alike reports whether two expressions are equal but for some parameters, which
+// it returns in pairs. A driver may number each use of a value anew.
+func alike(a, b *pg.Node) (pairs [][2]int, ok bool) {
+	if proto.Equal(a, b) {
+		return nil, true
+	}
+	left, right := collect[*pg.ParamRef](list(a)), collect[*pg.ParamRef](list(b))
+	if len(left) != len(right) || len(left) == 0 {
+		return nil, false
+	}
+	a = proto.CloneOf(a)
+	for i, param := range collect[*pg.ParamRef](a) {
+		if number := right[i].GetNumber(); param.GetNumber() != number {
+			pairs = append(pairs, [2]int{int(param.GetNumber()), int(number)})
+			param.Number = number
 		}
-		if position == i+1 || qualifier == "" && name != "" && name == outputName(target) {
-			return target.GetVal()
-		}
 	}
-	return key
-}
-
-func isStar(node *pg.Node) bool {
-	return slices.ContainsFunc(slices.Concat(node.GetColumnRef().GetFields(), node.GetAIndirection().GetIndirection()),
-		func(part *pg.Node) bool { return part.GetAStar() != nil })
-}
-
-func outputName(target *pg.ResTarget) string {
-	if target.GetName() != "" {
-		return target.GetName()
-	}
-	_, function := splitName(target.GetVal().GetFuncCall().GetFuncname())
-	return function
+	return pairs, proto.Equal(a, b)
 }

@@ -41,8 +41,12 @@ func (s *session) trace(messages script) (replies []string) {
 		if _, ready := reply.(*pgproto3.ReadyForQuery); ready {
 			due--
 		}
-		if failure, ok := reply.(*pgproto3.ErrorResponse); ok {
-			failure.Line, failure.Routine = 0, "" // of Postgres's source
+		// Lines are of Postgres's source, and a temporary schema is the session's own.
+		switch reply := reply.(type) {
+		case *pgproto3.ErrorResponse:
+			reply.Line, reply.Routine, reply.SchemaName = 0, "", strings.TrimRight(reply.SchemaName, "0123456789")
+		case *pgproto3.NoticeResponse:
+			reply.Line = 0
 		}
 		text, _ := json.Marshal(reply)
 		replies = append(replies, string(text))
@@ -55,7 +59,10 @@ func (c *searcher) sameTrace(name string, searches int, messages ...pgproto3.Fro
 	c.t.Helper()
 	before := c.answered()
 	if got, want := c.trace(messages), c.oracle.trace(messages); !slices.Equal(got, want) {
-		c.t.Errorf("%s: got\n%s\nwant\n%s", name, strings.Join(got, "\n"), strings.Join(want, "\n"))
+		for len(got) > 0 && len(want) > 0 && got[0] == want[0] {
+			got, want = got[1:], want[1:]
+		}
+		c.t.Errorf("%s: after the replies that agree, got\n%s\nwant\n%s", name, strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
 	wantEqual(c.t, name+": searches that the index answered", c.answered()-before, searches)
 }
@@ -76,7 +83,6 @@ func TestSameTraceAsPostgres(t *testing.T) {
 		if kind == corpus.JSONB {
 			binaryValues[0] = append([]byte{1}, text[0]...)
 		}
-		query := func(sql string) *pgproto3.Query { return &pgproto3.Query{String: sql} }
 		var (
 			parse, named     = &pgproto3.Parse{Query: sql}, &pgproto3.Parse{Name: "s", Query: sql}
 			bind, bindNamed  = &pgproto3.Bind{Parameters: text}, &pgproto3.Bind{PreparedStatement: "s", Parameters: text}

@@ -70,6 +70,7 @@ func TestTwinThatFailsAlone(t *testing.T) {
 	s := newSite(t).docs(corpus.Sparsevec, 2000)
 	s.direct.exec("UPDATE docs SET title = '7', tenant_id = 99 WHERE id < 9; CREATE INDEX ON docs (tenant_id); ANALYZE docs")
 	c := s.serve().searcher()
+	c.both("SET DateStyle = German") // in which the proxy does not rank the keys that pass
 	const order = " ORDER BY sparse_ip(embedding, '{1:1}/300'), id LIMIT 3"
 	const sql = "SELECT id FROM docs WHERE tenant_id IN (91, 92, 93, 94, 95, 96, 97, 99) AND title::int > 5" + order
 	c.relays(sql)

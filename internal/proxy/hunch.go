@@ -13,77 +13,91 @@ import (
 // maxHunches is for how many plans a session keeps a hunch.
 const maxHunches = 16
 
-// A hunch is how a plan's last search in a session went. It lets the next one
-// start before the probe has answered. A wrong hunch costs time and nothing else.
+// A hunch is how a plan's one search last went in a session. It lets the next
+// start before the probe has answered.
 type hunch struct {
-	plan *planner.Plan
+	plan   *planner.Plan
+	search *planner.Search
 
-	indexID     int64
-	fingerprint string
-	columnType  uint32
-	paramTypes  []uint32
-	recall      float64
-	easy        bool // the first candidates passed the check
+	facts
+	paramTypes []uint32
+	recall     float64
+	spread     float64
+	easy       bool // the first candidates passed the check
 }
 
 // An earlySearch was made on a hunch.
 type earlySearch struct {
 	*replica.Preview
-	query index.Query
+	search *planner.Search
+	query  index.Query
 	// vector is what the query's parameter read as, given these types.
 	vector                vector.Vector
 	paramType, columnType uint32
 }
 
-// takeHunch returns the session's hunch for the plan, which only a search that succeeds puts back.
-func (s *search) takeHunch() *hunch {
-	hunches, _ := (*s.call.Memo()).([]*hunch)
-	at := slices.IndexFunc(hunches, func(h *hunch) bool { return h.plan == s.plan })
+// takeHunch returns the session's hunch for a plan, which only a search that succeeds puts back.
+func (m *sessionMemo) takeHunch(plan *planner.Plan) *hunch {
+	at := slices.IndexFunc(m.hunches, func(h *hunch) bool { return h.plan == plan })
 	if at < 0 {
 		return nil
 	}
-	h := hunches[at]
-	*s.call.Memo() = slices.Delete(hunches, at, at+1)
+	h := m.hunches[at]
+	m.hunches = slices.Delete(m.hunches, at, at+1)
 	return h
 }
 
-func (s *search) keepHunch(easy bool) {
-	h := &hunch{plan: s.plan, indexID: s.indexID, fingerprint: s.fingerprint, columnType: s.columnType, recall: s.recall, easy: easy}
+func (s *search) keepHunch(p *page) {
+	if len(s.searches) > 1 {
+		return
+	}
+	h := &hunch{
+		plan: s.plan, search: s.Search, facts: s.facts, recall: s.recall, spread: s.spread,
+		easy: s.report.rounds == 1 && s.check(p),
+	}
 	for _, param := range s.call.Params() {
 		h.paramTypes = append(h.paramTypes, param.Type)
 	}
-	hunches, _ := (*s.call.Memo()).([]*hunch)
-	hunches = append(hunches, h)
-	*s.call.Memo() = hunches[max(0, len(hunches)-maxHunches):]
+	m := memoOf(s.call.Memo())
+	m.hunches = append(m.hunches[max(0, len(m.hunches)+1-maxHunches):], h)
 }
 
-// searchEarly searches as the hunch suggests.
-func (s *search) searchEarly(params []pgwire.Param) {
-	h := s.hunch
-	column := s.replica.Status(h.indexID, h.fingerprint).Column
+// searchEarly searches as the hunch suggests, unless that takes the session.
+func (e *execution) searchEarly(params []pgwire.Param) {
+	h := e.hunch
+	column := e.replica.Status(h.indexID, h.fingerprint).Column
 	if column == nil || len(params) != len(h.paramTypes) {
 		return
 	}
 	for i := range params {
 		params[i].Type = h.paramTypes[i]
 	}
-	guess := search{plan: s.plan, literal: s.literal}
-	guess.columnType, guess.castFits, guess.recall = h.columnType, true, h.recall
-	if guess.readOperands(params) != nil || guess.firstWant() > manyCandidates {
+	guess := &search{Search: h.search, facts: h.facts, execution: &execution{
+		proxy: e.proxy, plan: e.plan, literal: e.literal, hunch: h, settings: settings{recall: h.recall}, params: params,
+	}}
+	if guess.use(column); guess.lift([]*search{guess}) != nil || guess.readOperands() != nil {
 		return
 	}
-	query := guess.indexQuery(guess.firstWant())
+	if guess.recallLesson(); guess.want > manyCandidates ||
+		guess.filtered && (guess.spread == 0 || guess.fetch > 0 && guess.fetch < candidateCost*float64(guess.want)) {
+		return
+	}
+	query := guess.indexQuery()
 	if preview, err := column.Preview(query); err == nil {
-		s.early = &earlySearch{preview, query, guess.query, guess.value(s.plan.Query).Type, h.columnType}
+		e.early = &earlySearch{preview, h.search, query, guess.query, guess.value(guess.Query).Type, h.columnType}
 	}
 }
 
 // readEarly reports whether there was an early search, and it read the query vector as it must be read.
 func (s *search) readEarly() bool {
-	return s.early != nil && s.early.columnType == s.columnType && s.early.paramType == s.value(s.plan.Query).Type
+	early := s.early
+	return early != nil && early.search == s.Search && early.columnType == s.columnType && early.paramType == s.value(s.Query).Type
 }
 
 // searchedEarly reports whether the early search is the one that turned out to be needed.
 func (s *search) searchedEarly(q index.Query) bool {
-	return s.readEarly() && s.view.Confirms(s.early.Preview) && s.early.query.K == q.K && s.early.query.Recall == q.Recall
+	return s.readEarly() && s.view.Confirms(s.early.Preview) && s.early.query.K == q.K && s.early.query.Recall == q.Recall && q.Among == nil &&
+		slices.EqualFunc(s.early.query.Where, q.Where, func(a, b index.Condition) bool {
+			return a.Label == b.Label && slices.Equal(a.Values, b.Values)
+		})
 }

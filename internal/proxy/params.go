@@ -9,84 +9,51 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/internal/replica"
-	"github.com/pgsindi/pgsindi/internal/vector"
 	"github.com/pgsindi/pgsindi/pgwire"
-	"github.com/pgsindi/pgsindi/planner"
 )
 
-// readOperands takes the query vector and the page from the client's parameters.
-func (s *search) readOperands(params []pgwire.Param) (err error) {
-	if s.params = params; len(s.params) != s.plan.Params {
-		return errRelay
-	}
-	if s.plan.Lifted {
-		lifted := pgwire.Param{Type: s.columnType, Value: s.literal}
-		if s.plan.Query.ViaText {
-			lifted.Type = pgtype.TextOID
-		}
-		s.params = append(s.params, lifted)
-	}
-	if err := s.readQuery(); err != nil {
-		return err
-	}
-	if s.limit, err = s.readInteger(s.plan.Limit); err != nil {
-		return err
-	}
-	if s.plan.Offset.Param == 0 || s.value(s.plan.Offset).Value != nil {
-		s.offset, err = s.readInteger(s.plan.Offset)
-	}
-	if err == nil && (s.limit <= 0 || s.offset < 0) {
-		return errRelay
-	}
-	return err
+func isText(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.VarcharOID }
+
+func isInteger(oid uint32) bool {
+	return oid == pgtype.Int2OID || oid == pgtype.Int4OID || oid == pgtype.Int8OID
 }
 
-// value returns an operand as a parameter; a constant has no type.
-func (s *search) value(operand planner.Operand) pgwire.Param {
-	if operand.Param == 0 {
-		return pgwire.Param{Value: []byte(operand.Text)}
-	}
-	return s.params[operand.Param-1]
-}
-
-func (s *search) readQuery() error {
-	param := s.value(s.plan.Query)
-	cast := s.plan.Query.Cast != ""
-	isText := param.Type == pgtype.TextOID || param.Type == pgtype.VarcharOID || param.Type == pgtype.JSONOID
-	if cast && !s.castFits || param.Type != 0 && param.Type != s.columnType && (!cast || !isText) {
-		return decline(reasonQueryType)
-	}
-	if s.readEarly() {
-		s.query = s.early.vector
-	} else if s.query.ReadQuery(vector.TypeOf(s.columnType), param.Binary && !isText, param.Value) != nil {
-		return errRelay
-	}
-	if s.query.Huge || s.query.Tiny {
-		return decline(reasonQueryRange)
-	}
-	return nil
-}
-
-// readInteger reads a LIMIT or OFFSET. It caps the value, far above any number of candidates.
-func (s *search) readInteger(operand planner.Operand) (int, error) {
-	param := s.value(operand)
-	var n int64
+// readInteger reads a parameter that plainly holds an integer.
+func readInteger(p pgwire.Param) (n int64, ok bool) {
 	switch {
-	case !param.Binary || param.Type == pgtype.TextOID || param.Type == pgtype.VarcharOID:
-		var err error
-		if n, err = strconv.ParseInt(strings.TrimSpace(string(param.Value)), 10, 64); err != nil {
-			return 0, decline(reasonUnbounded)
-		}
-	case param.Type == pgtype.Int2OID && len(param.Value) == 2:
-		n = int64(int16(binary.BigEndian.Uint16(param.Value)))
-	case param.Type == pgtype.Int4OID && len(param.Value) == 4:
-		n = int64(int32(binary.BigEndian.Uint32(param.Value)))
-	case param.Type == pgtype.Int8OID && len(param.Value) == 8:
-		n = int64(binary.BigEndian.Uint64(param.Value))
-	default:
-		return 0, decline(reasonUnbounded)
+	case p.Value == nil:
+	case !p.Binary || isText(p.Type):
+		n, err := strconv.ParseInt(strings.Trim(string(p.Value), " "), 10, 64)
+		return n, err == nil
+	case p.Type == pgtype.Int2OID && len(p.Value) == 2:
+		return int64(int16(binary.BigEndian.Uint16(p.Value))), true
+	case p.Type == pgtype.Int4OID && len(p.Value) == 4:
+		return int64(int32(binary.BigEndian.Uint32(p.Value))), true
+	case p.Type == pgtype.Int8OID && len(p.Value) == 8:
+		return int64(binary.BigEndian.Uint64(p.Value)), true
 	}
-	return int(min(max(n, -1), math.MaxInt32/8)), nil
+	return 0, false
+}
+
+// readNumber reads a parameter that plainly holds a finite number.
+func readNumber(p pgwire.Param) (x float64, ok bool) {
+	switch n, isWhole := readInteger(p); {
+	case isWhole:
+		return float64(n), true
+	case !p.Binary:
+		var err error
+		x, err = strconv.ParseFloat(strings.Trim(string(p.Value), " "), 64)
+		ok = err == nil
+	case p.Type == pgtype.Float4OID && len(p.Value) == 4:
+		x, ok = float64(math.Float32frombits(binary.BigEndian.Uint32(p.Value))), true
+	case p.Type == pgtype.Float8OID && len(p.Value) == 8:
+		x, ok = math.Float64frombits(binary.BigEndian.Uint64(p.Value)), true
+	}
+	return x, ok && math.Abs(x) < 1e30
+}
+
+func integerParam(n int) pgwire.Param {
+	return pgwire.Param{Type: pgtype.Int8OID, Value: strconv.AppendInt(nil, int64(n), 10)}
 }
 
 func textParam(text string) pgwire.Param {

@@ -20,6 +20,10 @@ type facts struct {
 	columnType  uint32
 	castFits    bool // the query vector is cast to the column's type
 	isoDates    bool
+	notices     bool // the client wants them
+	rowSecurity bool
+	plainEquals bool // the index has filter columns, and = is Postgres's own for their types
+	role        string
 	position    replica.Position
 	obstacle    *planner.Reason
 }
@@ -34,15 +38,17 @@ const (
 	probeFallback
 	probeConsistency
 	probeDateStyle
-	probeSnapshot
-	probeFlushed
-	probeInserted
+	probeMessages
+	probeRole
+	probeRowSecurity
+	probePlainEquals
 	probeObstacle
+	probePosition // and on, the columns of positionColumns
 )
 
 // The probe's verdicts, by the names of their reasons.
 var obstacles = map[string]*planner.Reason{
-	reasonRowSecurity.Name: reasonRowSecurity, reasonSerializable.Name: reasonSerializable, reasonOwnWrites.Name: reasonOwnWrites,
+	reasonSerializable.Name: reasonSerializable, reasonOwnWrites.Name: reasonOwnWrites,
 	reasonKeyPrivilege.Name: reasonKeyPrivilege, reasonEncoding.Name: reasonEncoding,
 }
 
@@ -54,9 +60,11 @@ var obstacles = map[string]*planner.Reason{
 func probeSQL(scoreSources string) string {
 	return schema.Qualify(`SELECT x.id, `) + schema.Fingerprint + schema.Qualify(`, a.atttypid, @to_regtype($6)::@oid @= a.atttypid,
 	@current_setting('sindi.recall', true), @current_setting('sindi.fallback', true), @current_setting('sindi.consistency', true),
-	@current_setting('DateStyle'), @pg_current_snapshot(), `+walPosition("flush")+`, `+walPosition("insert")+`,
+	@current_setting('DateStyle'), @current_setting('client_min_messages'), CURRENT_USER, @row_security_active(c.oid),
+	@jsonb_exists(x.options, 'filter_columns') AND NOT EXISTS (
+		SELECT FROM @pg_operator o WHERE o.oid @>= `+firstUserOID+` AND o.oprname @= '='
+		AND NOT (o.oprleft @>= `+firstUserOID+` OR o.oprright @>= `+firstUserOID+`)),
 	CASE
-	WHEN @row_security_active(c.oid) THEN 'row_security'
 	WHEN @current_setting('transaction_isolation') @= 'serializable' THEN 'serializable'
 	WHEN @pg_current_xact_id_if_assigned() IS NOT NULL AND EXISTS (
 		SELECT FROM @pg_lock_status() l WHERE l.pid @= @pg_backend_pid() AND l.relation @= c.oid
@@ -65,7 +73,7 @@ func probeSQL(scoreSources string) string {
 		SELECT FROM @unnest(i.indkey) k WHERE NOT @has_column_privilege(c.oid, k, 'SELECT')) THEN 'key_privilege'
 	WHEN @current_setting('standard_conforming_strings') @= 'off' OR @pg_client_encoding() @<> 'UTF8'
 		AND (@pg_client_encoding() @<> 'SQL_ASCII' OR @getdatabaseencoding() @<> ALL ('{UTF8,SQL_ASCII}')) THEN 'encoding'
-	END
+	END, `+positionColumns+`
 FROM `) + schema.Indexes + schema.Qualify(`
 WHERE x.relation::@oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2 AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
 	AND (SELECT @bool_and(@starts_with(p.prosrc, $5)) FROM `+scoreSources+`)`)
@@ -75,6 +83,14 @@ WHERE x.relation::@oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2 AN
 func walPosition(kind string) string {
 	return `CASE WHEN NOT @pg_is_in_recovery() THEN @pg_current_wal_` + kind + `_lsn() ELSE '0/0' END`
 }
+
+// firstUserOID is where the objects that do not come with Postgres begin.
+const firstUserOID = "16384::@oid"
+
+var (
+	positionColumns = `@pg_current_snapshot(), ` + walPosition("flush") + `, ` + walPosition("insert")
+	positionQuery   = schema.Qualify("SELECT " + positionColumns)
+)
 
 // Each takes in every candidate that the name could resolve to for this column.
 var (
@@ -91,70 +107,82 @@ var scoreSources = map[string]string{
 	planner.Operator:     "sparsevec_negative_inner_product",
 }
 
-// volatileProbe has a row if running the statement twice might show. It goes
-// by names alone, and takes any view to hide a volatile function.
-var volatileProbe = schema.Qualify(`SELECT FROM @pg_proc WHERE proname @= ANY ($1) AND provolatile @= 'v'
-UNION ALL SELECT FROM @pg_proc WHERE proname @= ANY ($3) AND provolatile @= 'v' AND pronamespace @<> 'pg_catalog'::@regnamespace::@oid
-UNION ALL SELECT FROM @unnest($2) name WHERE (
-	SELECT c.relkind @<> ALL ('{r,p,m}') FROM @pg_class c WHERE c.oid @= @to_regclass(name)::@oid)`)
-
-// ask learns from the client's session what the proxy must not guess.
-func (s *search) ask() error {
-	plan := s.plan
+func probeOf(s *planner.Search) pgwire.Query {
 	probe := pgwire.Query{SQL: functionProbe, Params: []pgwire.Param{
-		textParam(plan.Table), {Type: pgtype.NameOID, Value: []byte(plan.Column)},
-		textParam(plan.Score.Schema), {Type: pgtype.NameOID, Value: []byte(plan.Score.Name)},
-		textParam(scoreSources[plan.Score.Name]), {Type: pgtype.TextOID},
+		textParam(s.Table), {Type: pgtype.NameOID, Value: []byte(s.Column)},
+		textParam(s.Score.Schema), {Type: pgtype.NameOID, Value: []byte(s.Score.Name)},
+		textParam(scoreSources[s.Score.Name]), {Type: pgtype.TextOID},
 	}}
-	if plan.Score.Name == planner.Operator {
+	if s.Score.Name == planner.Operator {
 		probe.SQL = operatorProbe
 	}
-	if plan.Query.Cast != "" {
-		probe.Params[5] = textParam(plan.Query.Cast)
+	if s.Query.Cast != "" {
+		probe.Params[5] = textParam(s.Query.Cast)
 	}
-	queries := []pgwire.Query{probe}
-	if len(plan.Functions)+len(plan.Relations)+len(plan.Fields) > 0 {
-		queries = append(queries, pgwire.Query{SQL: volatileProbe, Params: []pgwire.Param{
-			arrayParam(pgtype.NameArrayOID, plan.Functions), arrayParam(pgtype.TextArrayOID, plan.Relations),
-			arrayParam(pgtype.NameArrayOID, plan.Fields),
-		}})
+	return probe
+}
+
+// ask learns from the client's session what the proxy must not guess, and
+// keeps those of the plan's searches that are on an indexed column.
+func (e *execution) ask() error {
+	planned := e.plan.Searches
+	var queries []pgwire.Query
+	for _, s := range planned {
+		queries = append(queries, probeOf(s))
 	}
-	answers, err := s.call.Ask(queries...)
+	answers, err := e.call.Ask(append(queries, effectQueries(planned)...)...)
 	if err != nil {
 		return err
 	}
-	if len(answers[0]) == 0 {
+	for i, plan := range planned {
+		if len(answers[i]) == 0 {
+			continue
+		}
+		row, s := answers[i][0], &search{execution: e, Search: plan}
+		if s.facts, err = readFacts(row); err != nil {
+			return err
+		}
+		if e.settings, err = e.defaults.with(string(row[probeRecall]), string(row[probeFallback]), string(row[probeConsistency])); err != nil {
+			return err
+		}
+		e.searches = append(e.searches, s)
+	}
+	if len(e.searches) == 0 {
 		return errRelay
 	}
-	row := answers[0][0]
-	if s.facts, err = readFacts(row); err != nil {
-		return err
-	}
-	if s.obstacle == nil && len(answers) > 1 && len(answers[1]) > 0 {
-		s.obstacle = reasonVolatile
-	}
-	s.settings, err = s.defaults.with(string(row[probeRecall]), string(row[probeFallback]), string(row[probeConsistency]))
-	return err
+	e.effects.read(answers[len(planned):])
+	return nil
 }
 
 func readFacts(row pgwire.Row) (f facts, err error) {
-	f.fingerprint = string(row[probeFingerprint])
-	f.castFits = string(row[probeCastFits]) == "t"
+	isTrue := func(column int) bool { return string(row[column]) == "t" }
+	f.fingerprint, f.role = string(row[probeFingerprint]), string(row[probeRole])
+	f.castFits, f.rowSecurity, f.plainEquals = isTrue(probeCastFits), isTrue(probeRowSecurity), isTrue(probePlainEquals)
 	f.isoDates = strings.HasPrefix(string(row[probeDateStyle]), "ISO")
+	f.notices = string(row[probeMessages]) != "warning" && string(row[probeMessages]) != "error"
 	f.obstacle = obstacles[string(row[probeObstacle])]
 	if f.indexID, err = strconv.ParseInt(string(row[probeID]), 10, 64); err != nil {
 		return f, err
 	}
-	columnType, err := strconv.ParseUint(string(row[probeType]), 10, 32)
-	if f.columnType = uint32(columnType); err != nil {
+	if f.columnType, err = readOID(row[probeType]); err != nil {
 		return f, err
 	}
-	if f.position.Flushed, err = pglogrepl.ParseLSN(string(row[probeFlushed])); err != nil {
-		return f, err
-	}
-	if f.position.Inserted, err = pglogrepl.ParseLSN(string(row[probeInserted])); err != nil {
-		return f, err
-	}
-	f.position.Snapshot, err = replica.ParseSnapshot(string(row[probeSnapshot]))
+	f.position, err = readPosition(row[probePosition:])
 	return f, err
+}
+
+func readOID(text []byte) (uint32, error) {
+	oid, err := strconv.ParseUint(string(text), 10, 32)
+	return uint32(oid), err
+}
+
+func readPosition(row pgwire.Row) (p replica.Position, err error) {
+	if p.Snapshot, err = replica.ParseSnapshot(string(row[0])); err != nil {
+		return p, err
+	}
+	if p.Flushed, err = pglogrepl.ParseLSN(string(row[1])); err != nil {
+		return p, err
+	}
+	p.Inserted, err = pglogrepl.ParseLSN(string(row[2]))
+	return p, err
 }

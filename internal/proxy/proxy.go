@@ -1,5 +1,6 @@
 // Package proxy answers searches: it joins the relay, the planner and the
-// replica. search.go has the steps of one.
+// replica. execution.go has the steps of a statement, and search.go those of
+// each search in it.
 //
 // It trusts no state about a session. What names mean, what is set and what the
 // transaction can see are all asked of Postgres, on the client's connection,
@@ -12,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -44,6 +46,7 @@ type proxy struct {
 	waitTimeout time.Duration
 	log         *slog.Logger
 	tallies     sync.Map // index id to *tally
+	lessons     *lessons
 }
 
 // Serve runs the proxy on listener until ctx ends, and closes the listener.
@@ -63,7 +66,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	log := cmp.Or(config.Logger, slog.Default())
 	p := &proxy{
 		planner: planner.New(), replica: replica.New(upstream, log),
-		defaults: defaults, waitTimeout: cmp.Or(config.WaitTimeout, DefaultWaitTimeout), log: log,
+		defaults: defaults, waitTimeout: cmp.Or(config.WaitTimeout, DefaultWaitTimeout), log: log, lessons: newLessons(),
 	}
 
 	ctx, cancel := context.WithCancel(ctx)
@@ -84,15 +87,55 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	return err
 }
 
-func (p *proxy) claim(database string, sql []byte) *pgwire.Statement {
-	plan, literal := p.planner.Plan(sql)
+// A sessionMemo holds hints about a session. A wrong one costs time and nothing else.
+type sessionMemo struct {
+	hunches []*hunch
+	// prepared has the names that PREPARE last gave to searches.
+	prepared []string
+}
+
+func memoOf(place *any) *sessionMemo {
+	if *place == nil {
+		*place = new(sessionMemo)
+	}
+	return (*place).(*sessionMemo)
+}
+
+func (p *proxy) claim(database string, place *any, sql []byte) *pgwire.Statement {
+	memo, _ := (*place).(*sessionMemo)
+	plan, literal := p.planner.Plan(sql, memo != nil && len(memo.prepared) > 0)
 	switch {
 	case plan == nil || !p.replica.Serves(database):
 		return nil
 	case plan.Status:
 		return &pgwire.Statement{StandIn: statusStandIn, Answer: p.status}
+	case plan.Script != nil:
+		return script(plan.Script)
+	case plan.Prepares != "":
+		memoOf(place).notePrepared(plan.Prepares)
+		return nil
+	case plan.Execute != nil && !slices.Contains(memo.prepared, plan.Execute.Name):
+		return nil
+	}
+	var explained string
+	if plan.Explain != nil {
+		explained = string(sql)
 	}
 	return &pgwire.Statement{Answer: func(ctx context.Context, call *pgwire.Call) (*pgwire.Result, error) {
-		return (&search{proxy: p, call: call, plan: plan, literal: literal}).answer(ctx)
+		e := &execution{proxy: p, call: call, plan: plan, literal: literal, explain: plan.Explain, explained: explained}
+		return e.answer(ctx)
 	}}
+}
+
+var pieceKinds = map[planner.PieceKind]pgwire.PieceKind{
+	planner.PieceOther: pgwire.PieceOther, planner.PiecePlanned: pgwire.PieceClaimed,
+	planner.PieceBegin: pgwire.PieceBegin, planner.PieceEnd: pgwire.PieceEnd, planner.PieceSavepoint: pgwire.PieceSavepoint,
+}
+
+func script(pieces []planner.Piece) *pgwire.Statement {
+	statement := new(pgwire.Statement)
+	for _, piece := range pieces {
+		statement.Script = append(statement.Script, pgwire.Piece{Start: piece.Start, End: piece.End, Kind: pieceKinds[piece.Kind]})
+	}
+	return statement
 }

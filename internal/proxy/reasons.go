@@ -31,6 +31,13 @@ func (d *declined) raised() error {
 	}
 }
 
+const successfulCompletion = "00000"
+
+// notice is how any other session hears of what is most likely a slip.
+func (d *declined) notice() *pgwire.Error {
+	return &pgwire.Error{Code: successfulCompletion, Message: "the sindi index does not answer this search: " + d.Cause, Hint: d.Remedy}
+}
+
 func reason(name, cause, remedy string) *planner.Reason {
 	return &planner.Reason{Name: name, Cause: cause, Remedy: remedy}
 }
@@ -43,8 +50,6 @@ var (
 		"Raise --wait-timeout, or set sindi.consistency = eventual.")
 	reasonOldSnapshot = reason("old_snapshot", "the table has changed too much since the transaction's snapshot",
 		"Search in a newer transaction, or under READ COMMITTED.")
-	reasonRowSecurity = reason("row_security", "row-level security applies to the table",
-		"Search as a role that the policies do not bind.")
 	reasonSerializable = reason("serializable", "the transaction is SERIALIZABLE",
 		"Search under READ COMMITTED or REPEATABLE READ.")
 	reasonOwnWrites = reason("own_writes", "the transaction has written to the table",
@@ -53,8 +58,10 @@ var (
 		"Grant it SELECT on the key's columns.")
 	reasonEncoding = reason("encoding", "the session's text is not UTF-8 with standard strings",
 		"Set client_encoding = UTF8 and standard_conforming_strings = on.")
-	reasonVolatile = reason("volatile", "the statement calls a volatile function or reads a view, so it cannot be repeated",
-		"Search first, and compute that over its result.")
+	reasonVolatile = reason("volatile", "a volatile function or a foreign table helps to choose the rows, so that cannot be repeated",
+		"Declare the function STABLE if it is, also where a view or a policy calls it.")
+	reasonSets = reason("sets", "the select list has a function that returns a set",
+		"Search in a subquery with its own LIMIT, and call the function on that.")
 	reasonPipeline = reason("pipeline", "the filter might raise an error that would undo the pipeline's earlier statements",
 		"Send the search first in its pipeline, or inside BEGIN.")
 	reasonTwinFailed = reason("twin_failed", "the restricted statement raised an error",
@@ -65,10 +72,8 @@ var (
 		"Use at most 16,000 entries, with magnitudes from 1e-37 to 1e15.")
 	reasonDimensions = reason("dimensions", "the column holds vectors of several dimensions",
 		"Keep each model's vectors in a column of its own.")
-	reasonUnbounded = reason("limit_value", "LIMIT or OFFSET is not an integer",
-		"Pass an integer.")
 	reasonCandidates = reason("candidates", fmt.Sprintf("settling the result takes more than %d candidates", maxCandidates),
-		"Lower LIMIT and OFFSET, or filter out the rows that tie, such as those that score zero.")
-	reasonResultSize = reason("result_size", "the result is too large to check",
-		"Select fewer rows or narrower columns.")
+		"Lower LIMIT and OFFSET, or filter out the rows that tie.")
+	reasonResultSize = reason("result_size", "the keys of the result are too large to hold",
+		"Lower LIMIT and OFFSET.")
 )

@@ -4,46 +4,46 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"math/bits"
+	"time"
 
+	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/vector"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// A search is one execution of a planned statement.
+// A search is one SELECT of an execution that sorts by the score of an indexed column.
 type search struct {
-	*proxy
-	call    *pgwire.Call
-	plan    *planner.Plan
-	literal []byte // the query vector, if the plan lifted it
-
-	hunch *hunch
-	early *earlySearch
-
+	*execution
+	*planner.Search
 	facts
-	settings
-	params        []pgwire.Param // the client's, and the lifted one
+	refusal *declined
+
 	query         vector.Vector
+	queryText     []byte // if Postgres computed it
 	limit, offset int
+	threshold     float64 // no row with a lower inner product passes the filter
+	where         []index.Condition
+	filtered      bool // Postgres may reject rows that those two let through
+	// direct says that the client gets the page which is checked, and not that of a later statement.
+	direct bool
 
 	column *replica.Column
+	key    []planner.KeyColumn
 	view   *replica.View
-	// Once fetched, the keys of all rows that pass the filter; the search is then among these.
-	passing [][]byte
-	ranking bool
-	counted bool
+	// vectors and nulls bound the rows that may pass, with a vector and without.
+	vectors, nulls int
+
+	strategy
+	report report
 }
 
-// run is a whole search: ask, wait, and then search, restrict and check until
-// the check passes.
+// run is a whole search: admit, wait, and find a page. It returns no result if
+// the statement has yet to run.
 func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
-	if s.hunch = s.takeHunch(); s.hunch != nil {
-		s.call.Meanwhile(s.searchEarly)
-	}
-	if err := s.ask(); err != nil {
-		return nil, err
-	}
 	if err := s.admit(); err != nil {
 		return nil, err
 	}
@@ -51,99 +51,103 @@ func (s *search) run(ctx context.Context) (*pgwire.Result, error) {
 		return nil, err
 	}
 	defer s.view.Release()
-	if err := s.checkDimensions(); err != nil {
+	if err := s.survey(); err != nil {
 		return nil, err
 	}
 
-	for want, first := s.firstWant(), true; ctx.Err() == nil; first = false {
-		if s.pastNarrowing(want) {
-			return s.unrestricted()
+	best, err := s.find(ctx)
+	if errors.Is(err, pgwire.ErrTooLarge) && s.direct && s.canSettle() {
+		s.direct, s.report.rounds = false, 0
+		best, err = s.find(ctx)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case best == nil:
+		return s.unrestricted()
+	case best.result != nil:
+		s.keepHunch(best)
+		return best.result, nil
+	case s.direct:
+		return s.explainPage(best)
+	}
+	s.settle(best)
+	return nil, nil
+}
+
+// find searches, restricts and checks until the check passes. It returns no
+// page if Postgres has to look at all rows.
+func (s *search) find(ctx context.Context) (*page, error) {
+	for ctx.Err() == nil {
+		if narrows, err := s.choose(); err != nil || !narrows {
+			return nil, err
 		}
-		found, err := s.candidates(want)
+		if s.explain != nil && !s.explain.Analyze {
+			return &page{among: new(candidates)}, nil
+		}
+		found, err := s.candidates()
 		if err != nil {
 			return nil, err
 		}
-		result, passed, err := s.restrict(found, first)
+		best, err := s.restrict(found)
 		switch {
 		case err != nil:
 			return nil, err
-		case passed:
-			s.keepHunch(first)
-			return result, nil
+		case s.check(best):
+			s.learn(best)
+			return best, nil
+		case s.exhausts(best):
+			s.learn(best)
+			return s.confirmShort(ctx, best)
+		case s.endsInTie(best):
+			return s.breakTie(best)
 		case found.complete():
-			return s.unrestricted()
+			return nil, nil
 		}
-		if want, err = s.widen(want, result, found); err != nil {
-			return nil, err
-		}
+		s.widen(best)
 	}
 	return nil, ctx.Err()
 }
 
-// answer runs the search, counts it, and applies sindi.fallback.
-func (s *search) answer(ctx context.Context) (*pgwire.Result, error) {
-	if !s.replica.Installed() {
-		return nil, errRelay
-	}
-	result, err := s.run(ctx)
-	if errors.Is(err, pgwire.ErrTooLarge) {
-		err = decline(reasonResultSize)
-	}
-	refusal, isDeclined := errors.AsType[*declined](err)
-	switch {
-	case err == nil:
-		s.count()
-	case isDeclined:
-		s.tally(s.indexID).fellBack(refusal.Reason)
-		s.log.Debug("Postgres answers a search", "table", s.plan.Table, "reason", refusal.Name)
-		if s.failOnDecline {
-			return nil, refusal.raised()
-		}
-	case !errors.Is(err, errRelay) && !errors.Is(err, pgwire.ErrAgain):
-		// Most likely the client's statement fails too, and its error says more than one of ours would.
-		s.log.Debug("a search failed", "table", s.plan.Table, "error", err)
-		if s.view != nil && ctx.Err() == nil {
-			s.tally(s.indexID).fellBack(reasonTwinFailed)
-		}
-	}
-	return result, err
-}
-
-// count notes, once, that the index answered.
-func (s *search) count() {
-	if !s.counted {
-		s.counted = true
-		s.tally(s.indexID).answered.Add(1)
-	}
-}
-
 // admit finds the index, if the statement and the session allow its use.
 func (s *search) admit() error {
-	if reason := cmp.Or(s.plan.Reason, s.obstacle); reason != nil {
+	if reason := cmp.Or(s.Reason, s.obstacle); reason != nil {
 		return decline(reason)
 	}
-	if s.plan.Fallible && !s.call.Undoable() {
+	s.direct = s.Top && !s.rowSecurity && !s.effects.volatile(s.Shown)
+	switch {
+	case s.Fallible && !s.call.Undoable():
 		return decline(reasonPipeline)
+	case !s.direct && s.Nullable:
+		return decline(planner.ReasonOuterJoin)
+	case !s.direct && !s.canSettle():
+		return decline(reasonSets)
 	}
-	if err := s.readOperands(s.call.Params()); err != nil {
+	if err := s.checkRepeatable(); err != nil {
 		return err
 	}
 	status := s.replica.Status(s.indexID, s.fingerprint)
-	if s.column = status.Column; s.column == nil {
+	if status.Column == nil {
 		return &declined{reasonNotReady, "Its state is " + string(status.State) + ": " + status.Detail}
 	}
-	return nil
+	s.use(status.Column)
+	return s.readOperands()
 }
+
+func (s *search) use(column *replica.Column) {
+	s.column, s.key = column, make([]planner.KeyColumn, len(column.Key()))
+	for i, c := range column.Key() {
+		s.key[i] = planner.KeyColumn{Name: c.Name, Equals: c.Equals, AsIndexed: c.AsIndexed, Cast: c.Cast}
+	}
+}
+
+// canSettle reports whether the twins that return keys have the statement's rows.
+func (s *search) canSettle() bool { return !s.Nullable && !s.effects.have(returnsSet, s.Expanding...) }
 
 // wait takes a view of the index that has every commit which the client can see.
 func (s *search) wait(ctx context.Context) (err error) {
-	if !s.eventual {
-		ctx, cancel := context.WithTimeout(ctx, s.waitTimeout)
-		defer cancel()
-		if err := s.column.Await(ctx, s.position); err != nil {
-			s.log.Debug("the wait for replication failed", "error", err)
-			return decline(reasonLagging)
-		}
+	if err := s.await(ctx, s.position); err != nil {
+		return err
 	}
 	s.view, err = s.column.View(s.position.Snapshot)
 	switch {
@@ -155,12 +159,57 @@ func (s *search) wait(ctx context.Context) (err error) {
 	return nil
 }
 
-func (s *search) checkDimensions() error {
-	switch {
-	case s.view.Vectors.Len() == 0 || s.view.Dimensions == s.query.Dimensions:
+func (s *search) await(ctx context.Context, position replica.Position) error {
+	if s.eventual {
 		return nil
-	case s.view.Outliers.Len() == 0:
-		return errRelay // for Postgres's own error
 	}
-	return decline(reasonDimensions)
+	defer s.report.wait.since(time.Now())
+	ctx, cancel := context.WithTimeout(ctx, s.waitTimeout)
+	defer cancel()
+	if err := s.column.Await(ctx, position); err != nil {
+		s.log.Debug("the wait for replication failed", "error", err)
+		return decline(reasonLagging)
+	}
+	return nil
+}
+
+// survey sizes up the view.
+func (s *search) survey() (err error) {
+	if s.view.Vectors.Len() > 0 && s.view.Dimensions != s.query.Dimensions {
+		if s.view.Outliers.Len() == 0 {
+			return errRelay // for Postgres's own error
+		}
+		return decline(reasonDimensions)
+	}
+	// A twin is not kept once a name means another table, nor once the table
+	// has grown, since a plan made while it was small scans it.
+	s.variant += fmt.Sprint(s.indexID, bits.Len(uint(s.view.Vectors.Len()+s.view.Nulls.Len()))/2, " ")
+	if s.vectors, s.nulls = s.view.Vectors.Len(), s.view.Nulls.Len(); len(s.where) > 0 {
+		var other error
+		s.vectors, err = s.view.Vectors.AtMost(s.where)
+		s.nulls, other = s.view.Nulls.AtMost(s.where)
+		err = cmp.Or(err, other)
+	}
+	if s.NoNulls {
+		s.nulls = 0
+	}
+	return err
+}
+
+// decline notes why Postgres answers, unless there is a reason already.
+func (s *search) decline(reason *planner.Reason) {
+	s.refusal = cmp.Or(s.refusal, &declined{Reason: reason})
+}
+
+// reasonFor explains the failure of a twin. The client's statement has been
+// parsed, so a name that a twin lacks is one from outside it.
+func (s *search) reasonFor(err error) *planner.Reason {
+	const undefinedColumn, undefinedTable = "42703", "42P01"
+	switch failure, _ := errors.AsType[*pgwire.Failure](err); {
+	case failure == nil || failure.Code != undefinedColumn && failure.Code != undefinedTable:
+		return reasonTwinFailed
+	case s.Top:
+		return planner.ReasonQuery
+	}
+	return planner.ReasonCorrelated
 }

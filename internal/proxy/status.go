@@ -77,7 +77,10 @@ func (t *tally) String() string {
 // describeSteering words the recall that was measured for each size of k.
 func describeSteering(all []index.Steering) (text string) {
 	for _, s := range all {
-		text += fmt.Sprintf("; k = %d, target %.6g: ", s.K, s.Target)
+		if text += fmt.Sprintf("; k = %d, ", s.K); s.Filtered {
+			text += "by filter columns, "
+		}
+		text += fmt.Sprintf("target %.6g: ", s.Target)
 		if s.Effort == 0 {
 			text += fmt.Sprintf("recall 1 (exact) after %d samples", s.Samples)
 		} else {
@@ -142,11 +145,14 @@ func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err er
 	if status.Column != nil {
 		rows, bytes = status.Column.Size()
 		row[statusLag] = strconv.FormatInt(status.Column.Lag(flushed), 10)
-		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String() + describeSteering(status.Column.Steering())
+		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String()
 	}
-	// The size would tell how many rows the policies hide.
+	// The size would tell how many rows the policies hide, and each k how many of those a search met.
 	if !rowSecurity {
 		row[statusRows], row[statusBytes] = strconv.FormatInt(rows, 10), strconv.FormatInt(bytes, 10)
+		if status.Column != nil {
+			row[statusDetail] += describeSteering(status.Column.Steering())
+		}
 	}
 	return row, nil
 }

@@ -16,15 +16,22 @@ type FilterColumn struct {
 func (c *Column) Filters() []FilterColumn { return c.filters }
 
 // Label returns the label of a value, given as Postgres prints it. Values that
-// differ may share a label, as NULL does with the empty string.
+// differ may share a label, but seldom do.
 func Label(text []byte) uint32 { return crc32.ChecksumIEEE(text) }
+
+// nullLabel is that of NULL: no text in Postgres holds this byte.
+var nullLabel = Label([]byte{0})
 
 // readLabels sets c.labels to those of a row's filter columns. Where one is
 // TOASTed and unchanged, it stays what the index has for the key.
 func (c *Column) readLabels(key []byte, values []field) {
 	c.labels = c.labels[:0]
 	for _, value := range values {
-		c.labels = append(c.labels, Label(value.value))
+		if value.kind == fieldValue {
+			c.labels = append(c.labels, Label(value.value))
+		} else {
+			c.labels = append(c.labels, nullLabel)
+		}
 	}
 	if !slices.ContainsFunc(values, func(f field) bool { return f.kind == fieldUnchanged }) {
 		return

@@ -128,7 +128,7 @@ func (l *load) fill(ctx context.Context, part *loadPart, exported string) error 
 	}
 	fields = append(fields, pgx.Identifier{d.attribute}.Sanitize())
 	for _, column := range d.filters {
-		fields = append(fields, asText(column.Name))
+		fields = append(fields, fmt.Sprintf("CASE WHEN %s IS NOT NULL THEN %s END", pgx.Identifier{column.Name}.Sanitize(), asText(column.Name)))
 	}
 	sink := &copySink{column: part.column, rows: part.rows}
 	defer l.logProgress(d.name(), part.rows)()

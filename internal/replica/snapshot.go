@@ -31,6 +31,11 @@ func ParseSnapshot(text string) (s Snapshot, err error) {
 	return s, nil
 }
 
+// Equal reports whether no transaction ended between two snapshots.
+func (s Snapshot) Equal(other Snapshot) bool {
+	return s.xmax == other.xmax && slices.Equal(s.running, other.running)
+}
+
 func (s Snapshot) ended(xid uint64) bool {
 	_, running := slices.BinarySearch(s.running, xid)
 	return xid < s.xmax && !running

@@ -30,8 +30,9 @@ var Fingerprint = Qualify(`@concat_ws(' ',
 	(SELECT @concat_ws(' ', r.oid, r.xmin, p.xmin) FROM @pg_publication p, @pg_publication_rel r
 	  WHERE p.pubname @= '` + Publication + `' AND r.prpubid @= p.oid AND r.prrelid @= c.oid))`)
 
-var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)", "@", "pg_catalog.")
+var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)",
+	"@>=", "OPERATOR(pg_catalog.>=)", "@", "pg_catalog.")
 
-// Qualify expands @name, @= and @<> to the objects in pg_catalog, so that no
+// Qualify expands @name, @=, @<> and @>= to the objects in pg_catalog, so that no
 // search_path and no temporary table can stand in for them.
 func Qualify(sql string) string { return qualifier.Replace(sql) }

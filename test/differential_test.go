@@ -1,0 +1,237 @@
+package test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/bigann"
+	"github.com/pgsindi/pgsindi/internal/corpus"
+)
+
+var (
+	seed       = flag.Uint64("seed", 1, "of the differential test")
+	statements = flag.Int("statements", 700, "for each table of the differential test")
+)
+
+// A subject is a table for the differential test. Besides its key it has n,
+// which is unique, tenant, flag, label and the vector.
+type subject struct {
+	table, column string
+	kind          corpus.Type
+	key, keyValue string // its columns, and their values for row n
+	options       string
+	policy        string
+}
+
+func TestAgainstPostgresOnRandomStatements(t *testing.T) {
+	t.Parallel()
+	for name, subject := range map[string]subject{
+		"plain": {"docs", "embedding", corpus.Sparsevec, "id bigint, PRIMARY KEY (id)", "n * 7 % 1009", "{}", ""},
+		"composite key": {`"My ""Docs"""`, `"Vec tor"`, corpus.JSONB, `"K 1" text, k2 int[], PRIMARY KEY ("K 1", k2)`,
+			`'"{,' || n % 9, ARRAY[n]`, `{"filter_columns": ["tenant", "flag", "label"]}`, ""},
+		"row security": {"secrets", "embedding", corpus.Sparsevec, "id uuid PRIMARY KEY", "md5(n::text)::uuid",
+			`{"filter_columns": ["tenant"], "window_size": 128}`, "n % 3 > 0"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			g := &generator{Rand: rand.New(rand.NewPCG(*seed, uint64(len(name)))), subject: subject}
+			s := newSite(t)
+			c := s.searcherOf(g)
+			c.exec("SET sindi.fallback = error")
+			for i := 0; i < *statements && !t.Failed(); i++ {
+				if i%50 == 49 {
+					s.direct.exec(fmt.Sprintf("UPDATE %s SET tenant = $1, %s = $2 WHERE n %% 97 = $3", g.table, g.column), g.IntN(10), g.vector(), g.IntN(97))
+				}
+				c.compare(g)
+			}
+			if answered := c.answered(); t.Failed() || answered != g.searches {
+				t.Errorf("with -seed %d, the index answered %d of %d searches: %+v", *seed, answered, g.searches, c.watcher.status())
+			}
+		})
+	}
+}
+
+// searcherOf makes a generator's table, and a role that its policy binds.
+func (s *site) searcherOf(g *generator) *searcher {
+	const rows = 700
+	vectors := make([]*string, rows)
+	for i := range vectors {
+		if g.IntN(8) > 0 && (g.policy == "" || i%5 > 1) {
+			vectors[i] = new(g.vector())
+		}
+	}
+	s.admin.exec("ALTER ROLE " + s.replicator + " BYPASSRLS")
+	reader := s.role("reader")
+	s.direct.exec(fmt.Sprintf(`CREATE TABLE %s (%s, n int UNIQUE, tenant int, flag bool, label text, %s %s); CREATE INDEX ON %[1]s (tenant);
+		CREATE TABLE tenants AS SELECT t AS tid, 'name ' || t %% 3 AS name FROM generate_series(0, 7) t, generate_series(0, t %% 2)`,
+		g.table, g.key, g.column, g.kind))
+	s.direct.exec(fmt.Sprintf(`INSERT INTO %s SELECT %s, n, nullif(n %% 11, 10), nullif(n %% 5, 4) = 0, 'l ' || n %% 40, v::%s
+		FROM unnest($1::text[]) WITH ORDINALITY AS e (v, i), int4(i) n`, g.table, g.keyValue, g.kind), vectors)
+	s.direct.exec(fmt.Sprintf("GRANT SELECT ON %s, tenants TO %s; ANALYZE", g.table, reader))
+	if g.policy != "" {
+		s.direct.exec(fmt.Sprintf("ALTER TABLE %s ENABLE ROW LEVEL SECURITY; CREATE POLICY seen ON %[1]s USING (%s)", g.table, g.policy))
+	}
+	s.direct.exec("SELECT sindi.create_index($1::text::regclass, $2, $3)", g.table, strings.Trim(g.column, `"`), g.options)
+	g.donors = s.dialDirect(reader).rows(fmt.Sprintf("SELECT n FROM %s WHERE %s IS NOT NULL LIMIT 20", g.table, g.column))
+	return s.serve().searcherAs(reader)
+}
+
+// compare sends one statement, in one of the ways that there are, to the proxy and to Postgres.
+func (c *searcher) compare(g *generator) {
+	g.args = nil
+	sql := g.statement()
+	mode := pick(g, queryModes...)
+	switch way := g.IntN(12); {
+	case way == 0 && !strings.Contains(sql, "tenant + 2"): // a cursor cannot have the nullable side of a join searched
+		c.both("BEGIN" + pick(g, "", " ISOLATION LEVEL REPEATABLE READ"))
+		c.agrees("DECLARE found CURSOR FOR "+sql, append([]any{mode}, g.args...)...)
+		c.agrees("FETCH ALL found", pgx.QueryExecModeSimpleProtocol)
+		c.both("COMMIT")
+	case way == 1 && len(g.args) > 0:
+		literals := make([]string, len(g.args))
+		for i, arg := range g.args {
+			literals[i] = fmt.Sprintf("'%v'", arg)
+		}
+		c.both("PREPARE found AS " + sql)
+		c.agrees("EXECUTE found ("+strings.Join(literals, ", ")+")", pick(g, pgx.QueryExecModeSimpleProtocol, pgx.QueryExecModeExec))
+		c.both("DEALLOCATE found")
+	case way == 2:
+		c.agrees(sql+"; SET LOCAL work_mem = '5MB'", append([]any{pgx.QueryExecModeSimpleProtocol}, g.args...)...)
+	default:
+		c.agrees(sql, append([]any{mode}, g.args...)...)
+		if way == 3 { // again, on what the first has taught
+			c.agrees(sql, append([]any{mode}, g.args...)...)
+			g.searches += g.last
+		}
+	}
+}
+
+// A generator makes statements that have one right result.
+type generator struct {
+	*rand.Rand
+	subject
+	donors []string // the n of some rows with a vector
+
+	args           []any
+	searches, last int // in all statements, and in the last
+}
+
+func pick[T any](g *generator, choices ...T) T { return choices[g.IntN(len(choices))] }
+
+// vector has few terms and few weights, so that many scores tie or are zero.
+func (g *generator) vector() string {
+	terms := g.Perm(pick(g, 12, 60, dimensions))[:pick(g, 0, 1, 2, 5, 10)]
+	slices.Sort(terms)
+	var v bigann.Vector
+	for _, term := range terms {
+		v.Terms, v.Weights = append(v.Terms, int32(term)), append(v.Weights, pick[float32](g, 1, 1, 1, 0.5, 2.25, 1.0009765625, -1))
+	}
+	return g.kind.Literal(v, dimensions)
+}
+
+// value returns a literal or a parameter.
+func (g *generator) value(v any) string {
+	if g.IntN(2) == 0 {
+		g.args = append(g.args, v)
+		return fmt.Sprint("$", len(g.args))
+	}
+	if text, ok := v.(string); ok {
+		return "'" + text + "'"
+	}
+	return fmt.Sprint(v)
+}
+
+// score returns an expression for the negative inner product.
+func (g *generator) score() string {
+	query := fmt.Sprintf("(SELECT %s FROM %s WHERE n = %s)", g.column, g.table, pick(g, g.donors...))
+	if g.IntN(8) > 0 {
+		query = g.value(g.vector()) + pick(g, "", "::"+string(g.kind))
+	}
+	forms := []string{"sparse_ip(%s, %s)", "public.sparse_ip(%[2]s, %[1]s)"}
+	if g.kind == corpus.Sparsevec {
+		forms = append(forms, "(%s <#> %s)", "(0 - inner_product(%s, %s))")
+	}
+	return fmt.Sprintf(pick(g, forms...), pick(g, "", "d.")+g.column, query)
+}
+
+func (g *generator) condition(score string) string {
+	return pick(g,
+		func() string { return "d.tenant = " + g.value(g.IntN(12)) },
+		func() string { return fmt.Sprintf("tenant IN (%s, %d, NULL)", g.value(g.IntN(12)), g.IntN(12)) },
+		func() string {
+			return "tenant = ANY (" + g.value(fmt.Sprintf("{%d, %d}", g.IntN(12), g.IntN(12))) + ")"
+		},
+		func() string { return "label = " + g.value(fmt.Sprint("l ", g.IntN(45))) },
+		func() string { return pick(g, "flag", "NOT flag", "flag IS NOT TRUE", "flag = true", "tenant IS NULL") },
+		func() string { return "n < " + g.value(pick(g, 0, 5, 40, 650)) },
+		func() string { return fmt.Sprintf("(n %% 50 = %d OR upper(label) LIKE '%%7')", g.IntN(50)) },
+		func() string { return g.column + pick(g, " IS NOT NULL", " IS NOT NULL", " IS NULL") },
+		func() string {
+			return score + pick(g, " < -1", " <= -2.25", " < 0", " <= 0", " > -1", " > 0", " < 0.5")
+		},
+		func() string {
+			return pick(g, "", "NOT ") + "EXISTS (SELECT FROM tenants WHERE tid = tenant AND name = 'name 1')"
+		},
+	)()
+}
+
+// search returns a SELECT of two columns: a score, and an integer that ties do not leave open.
+func (g *generator) search(top bool) string {
+	g.searches++
+	g.last++
+	score := g.score()
+	shown, direction := score, pick(g, "", " ASC")
+	if g.IntN(3) == 0 {
+		shown, direction = pick(g, "-"+score, score+" * -1", "(-"+score+")::float8"), " DESC"
+	}
+	nulls := pick(g, "", "", " NULLS FIRST", " NULLS LAST")
+	from := g.table + " d" + pick(g, "", "", "", " JOIN tenants t ON tid = d.tenant", " LEFT JOIN tenants t ON tid = tenant", ", generate_series(1, 2)")
+	if top && g.policy == "" && g.IntN(15) == 0 {
+		from, nulls = "tenants t "+pick(g, "LEFT", "FULL")+" JOIN "+g.table+" d ON tid = tenant + 2", " NULLS LAST"
+	}
+	where := ""
+	for i := range pick(g, 0, 1, 1, 2) {
+		where += []string{" WHERE ", " AND "}[i] + g.condition(score)
+	}
+	second, order := "0", pick(g, shown, "score", "1")+direction+nulls
+	switch g.IntN(5) {
+	case 0:
+	case 1:
+		second = pick(g, "rank", "dense_rank") + "() OVER (ORDER BY " + shown + direction + nulls + ")"
+		order = pick(g, order, "second")
+	default:
+		second, order = "n", order+pick(g, ", n", ", 2 DESC", ", tenant, second", ", lower(label) DESC, d.n")
+	}
+	page := " LIMIT " + g.value(pick(g, 1, 3, 10, 10, 50, 300, 5000))
+	if g.IntN(4) == 0 {
+		page += " OFFSET " + g.value(pick(g, 0, 2, 30, 600))
+	}
+	return fmt.Sprintf("SELECT %s AS score, %s AS second FROM %s%s ORDER BY %s%s", shown, second, from, where, order, page)
+}
+
+func (g *generator) statement() string {
+	g.last = 0
+	inner := func() string { return g.search(false) }
+	return pick(g,
+		func() string { return g.search(true) },
+		func() string { return g.search(true) },
+		func() string { return g.search(true) },
+		func() string { return "SELECT count(*), sum(score), sum(second) FROM (" + inner() + ") s" },
+		func() string { return "WITH s AS (" + inner() + ") SELECT score + 0, second FROM s ORDER BY 1, 2" },
+		func() string {
+			return "SELECT tid FROM tenants WHERE tid * 7 IN (SELECT second % 50 FROM (" + inner() + ") s) ORDER BY 1"
+		},
+		func() string {
+			return "SELECT score + 0, second FROM ((" + inner() + ") " + pick(g, "UNION", "UNION ALL", "EXCEPT") + " (" + inner() + ")) s ORDER BY 1, 2"
+		},
+		func() string {
+			g.searches, g.last = g.searches+1, g.last+1
+			return fmt.Sprintf("WITH s AS (%s) SELECT n FROM %s d WHERE n IN (SELECT second FROM s) ORDER BY %s, n LIMIT 4", inner(), g.table, g.score())
+		},
+	)()
+}
