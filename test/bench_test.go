@@ -188,6 +188,19 @@ func TestBenchThroughSQL(t *testing.T) {
 	wantEqual(t, "indexes", s.admin.value("SELECT relation FROM sindi.indexes"), "docs")
 }
 
+func TestBenchOfFilters(t *testing.T) {
+	s := newSite(t)
+	lines, _ := bench(t, "--data", awkwardSet(t), "-k", "10", "--filters", "--hnsw", "--upstream", s.pg.URL("postgres", s.database))
+	for _, share := range []string{"50%", "1%", "0%"} {
+		wantExact(t, lines, map[string]string{
+			"pgsindi sql sparsevec: recall=0.99 " + share + " by_btree": "p50_to_allowance",
+			"pgsindi sql sparsevec: recall=0.99 " + share + " by_label": "p50_to_unfiltered",
+			"postgres sql sparsevec: " + share + " alone":               "",
+		})
+		wantEqual(t, "there is a line for HNSW", lines["postgres sql sparsevec: "+share+" hnsw"].QPS > 0, true)
+	}
+}
+
 func TestBenchLeavesABareDatabaseBare(t *testing.T) {
 	t.Parallel()
 	s, data := emptySite(t, cluster), awkwardSet(t)

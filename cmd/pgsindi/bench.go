@@ -61,6 +61,8 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
 	flags.StringVar(&options.Upstream, "upstream", "", "measure through SQL, in the database at this libpq `URL`")
 	flags.StringVar(&options.PostgresBin, "postgres-bin", "", "measure through SQL, on a throwaway Postgres run from this `directory`")
 	flags.StringVar((*string)(&options.Type), "type", "", "column `type` through SQL: sparsevec or jsonb (default: both)")
+	flags.BoolVar(&options.Filters, "filters", false, "through SQL, measure filters that pass from half of the rows to none")
+	flags.BoolVar(&options.HNSW, "hnsw", false, "with --filters, also measure pgvector's iterative scan")
 	return cmd
 }
 
@@ -82,8 +84,10 @@ func checkBench(o bench.Options, flags *pflag.FlagSet) error {
 		return errors.New("--upstream and --postgres-bin each name a server; give one")
 	case o.Type != "" && o.Type != corpus.Sparsevec && o.Type != corpus.JSONB:
 		return fmt.Errorf("invalid --type %q; it must be sparsevec or jsonb", o.Type)
-	case o.Type != "" && !sql:
-		return errors.New("--type needs --upstream or --postgres-bin")
+	case (o.Type != "" || o.Filters) && !sql:
+		return errors.New("--type and --filters need --upstream or --postgres-bin")
+	case o.HNSW && !o.Filters:
+		return errors.New("--hnsw needs --filters")
 	case o.Update && sql:
 		return errors.New("--update measures the index alone; leave out --upstream and --postgres-bin")
 	}

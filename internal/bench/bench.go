@@ -45,6 +45,8 @@ type Options struct {
 	PostgresBin string
 	// Type is the column's. Empty means each that the database has.
 	Type corpus.Type
+	// Filters measures, through SQL, filters that pass several shares of the rows, and HNSW puts pgvector's beside them.
+	Filters, HNSW bool
 
 	// JSON prints an object a line instead of a table.
 	JSON bool
@@ -86,7 +88,9 @@ func (r *run) run(ctx context.Context) error {
 		return err
 	}
 	measure := r.measureIndex
-	if cmp.Or(r.Upstream, r.PostgresBin) != "" {
+	if r.Filters {
+		measure = r.measureFilters
+	} else if cmp.Or(r.Upstream, r.PostgresBin) != "" {
 		measure = r.measureSQL
 	}
 	settings, err := measure(ctx)

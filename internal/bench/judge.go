@@ -92,6 +92,9 @@ func (j *judge) first(n int) *judge {
 // would once Postgres has ordered them.
 func (j *judge) recall(query int, rows []int32) (float64, error) {
 	key := &j.answers[query]
+	if len(key.best) == 0 {
+		return float64(1 - min(1, len(rows))), nil
+	}
 	if len(rows) > len(key.best) {
 		scores := map[int32]float64{}
 		for _, row := range rows {

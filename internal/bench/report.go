@@ -27,6 +27,7 @@ type line struct {
 	TargetRecall float64     `json:"target_recall,omitempty"`
 
 	Recall          float64            `json:"recall"`
+	Short           float64            `json:"short"`
 	UnseenRecall    *float64           `json:"unseen_recall,omitempty"`
 	QPS             float64            `json:"qps"`
 	P50             float64            `json:"p50_ms"`
@@ -122,6 +123,9 @@ func (l *line) notes() string {
 	var notes []string
 	for _, name := range slices.Sorted(maps.Keys(l.Ratios)) {
 		notes = append(notes, fmt.Sprintf("%s %.2f", name, l.Ratios[name]))
+	}
+	if l.Short > 0 {
+		notes = append(notes, fmt.Sprintf("%.0f%% of results short", 100*l.Short))
 	}
 	if l.WritesPerSecond > 0 {
 		notes = append(notes, fmt.Sprintf("%.0f writes a second", l.WritesPerSecond))

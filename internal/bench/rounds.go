@@ -44,6 +44,7 @@ type sample struct {
 	elapsed   time.Duration
 	latencies []time.Duration
 	recalls   float64 // the sum
+	short     int     // results with fewer rows than there are
 }
 
 func (s *sample) recall() float64 { return s.recalls / float64(len(s.latencies)) }
@@ -52,18 +53,22 @@ func (s *sample) recall() float64 { return s.recalls / float64(len(s.latencies))
 // has taken some time.
 func (r *run) sample(ctx context.Context, s *setting, first, end int, atLeast time.Duration) (*sample, error) {
 	result := new(sample)
-	use := func() error {
+	return result, s.wrapped(ctx, func() error {
 		for {
 			if err := r.pass(ctx, s, first, end, result); err != nil || result.elapsed >= atLeast {
 				return err
 			}
 		}
-	}
+	})
+}
+
+// wrapped calls use inside the setting's wrappers.
+func (s *setting) wrapped(ctx context.Context, use func() error) error {
 	for _, wrap := range slices.Backward(s.wrappers) {
 		inner := use
 		use = func() error { return wrap(ctx, inner) }
 	}
-	return result, use()
+	return use()
 }
 
 // pass times the queries from first to end, judges them, and adds to a sample.
@@ -102,7 +107,9 @@ func (r *run) pass(ctx context.Context, s *setting, first, end int, to *sample) 
 		if err != nil {
 			return err
 		}
-		to.recalls += recall
+		if to.recalls += recall; len(rows) < len(s.judge.answers[first+i%queries].best) {
+			to.short++
+		}
 	}
 	return nil
 }
@@ -138,6 +145,7 @@ func (l *line) summarize(rounds []*sample) {
 	var qps, p50, p99 []float64
 	for _, round := range rounds {
 		recall += round.recall()
+		l.Short += float64(round.short) / float64(len(round.latencies)*len(rounds))
 		qps = append(qps, float64(len(round.latencies))/round.elapsed.Seconds())
 		p50 = append(p50, 1000*quantile(round.latencies, 0.5).Seconds())
 		p99 = append(p99, 1000*quantile(round.latencies, 0.99).Seconds())

@@ -42,7 +42,7 @@ func (r *run) measureSQL(ctx context.Context) ([]*setting, error) {
 	if err != nil {
 		return nil, err
 	}
-	tenant, err := r.tenantJudge(ctx)
+	tenant, err := r.judgeAmong(ctx, filteredQueries, passesFilter)
 	if err != nil {
 		return nil, err
 	}
@@ -85,10 +85,10 @@ func (r *run) measureSQL(ctx context.Context) ([]*setting, error) {
 	return append(settings, busy), err
 }
 
-// tenantJudge judges the first queries, among the rows that pass the filter.
-func (r *run) tenantJudge(ctx context.Context) (*judge, error) {
-	queries := r.judge.first(filteredQueries).queries
-	truth, err := r.set.Exact(ctx, queries, r.K, passesFilter)
+// judgeAmong judges the first n queries, among the rows that pass a filter.
+func (r *run) judgeAmong(ctx context.Context, n int, passes func(row int64) bool) (*judge, error) {
+	queries := r.judge.first(n).queries
+	truth, err := r.set.Exact(ctx, queries, r.K, passes)
 	if err != nil {
 		return nil, err
 	}

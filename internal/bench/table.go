@@ -50,10 +50,17 @@ func (db *database) loadTables(ctx context.Context) ([]*sqlTable, error) {
 // load leaves the table as it would be at rest.
 func (db *database) load(ctx context.Context, t *sqlTable) error {
 	db.say("Loading %d rows as %s.", db.set.Rows, t.kind)
-	if err := corpus.Load(ctx, db.admin, db.set, corpus.Options{Table: t.name, Type: t.kind}); err != nil {
-		return err
+	options := corpus.Options{Table: t.name, Type: t.kind}
+	if db.Filters {
+		options.Parts, options.PartOf = []string{treeColumn, labelColumn}, partOf
 	}
-	_, err := db.admin.Exec(ctx, "VACUUM FREEZE "+t.name)
+	err := corpus.Load(ctx, db.admin, db.set, options)
+	if err == nil && db.Filters {
+		_, err = db.admin.Exec(ctx, "CREATE INDEX ON "+t.name+" ("+treeColumn+")")
+	}
+	if err == nil {
+		_, err = db.admin.Exec(ctx, "VACUUM FREEZE "+t.name)
+	}
 	if err == nil && db.PostgresBin != "" {
 		_, err = db.admin.Exec(ctx, "CHECKPOINT")
 	}
@@ -74,8 +81,11 @@ func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) e
 		return status.state == "ready", err
 	}
 	load := func() error {
-		db.indexed = true
-		if err := change(ctx, db.admin, "SELECT sindi.create_index('"+t.name+"', 'embedding')"); err != nil {
+		options := "{}"
+		if db.indexed = true; db.Filters {
+			options = `{"filter_columns": ["` + labelColumn + `"]}`
+		}
+		if err := change(ctx, db.admin, "SELECT sindi.create_index('"+t.name+"', 'embedding', '"+options+"')"); err != nil {
 			return fmt.Errorf("create the index: %w", err)
 		}
 		return poll(ctx, ready)

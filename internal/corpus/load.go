@@ -26,6 +26,9 @@ type Options struct {
 	Table string
 	// Type is that of the column embedding.
 	Type Type
+	// Parts names more integer columns, which all get PartOf their row's number.
+	Parts  []string
+	PartOf func(row int64) int
 	// Progress, if set, is called now and then with the number of rows sent so
 	// far. Calls come one at a time, though not from Load's own goroutine.
 	Progress func(rows int64)
@@ -56,7 +59,11 @@ func Load(ctx context.Context, conn *pgx.Conn, set *bigann.Set, options Options)
 	table := pgx.Identifier{options.Table}.Sanitize()
 	rows := &copyRows{base: base, dimensions: set.Dimensions, options: options}
 	err = pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
-		create := "CREATE TABLE " + table + " (id bigint NOT NULL, tenant_id int NOT NULL, embedding " + columnType + ")"
+		create := "CREATE TABLE " + table + " (id bigint NOT NULL, tenant_id int NOT NULL, "
+		for _, name := range options.Parts {
+			create += pgx.Identifier{name}.Sanitize() + " int NOT NULL, "
+		}
+		create += "embedding " + columnType + ")"
 		if _, err := tx.Exec(ctx, create); err != nil {
 			return err
 		}
@@ -105,6 +112,9 @@ func (c *copyRows) Read(p []byte) (int, error) {
 		line := c.pending.AvailableBuffer()
 		line = append(strconv.AppendInt(line, c.sent, 10), '\t')
 		line = append(strconv.AppendInt(line, c.sent%Tenants, 10), '\t')
+		for range c.options.Parts {
+			line = append(strconv.AppendInt(line, int64(c.options.PartOf(c.sent)), 10), '\t')
+		}
 		line = append(c.options.Type.appendLiteral(line, v, c.dimensions), '\n')
 		c.pending.Write(line)
 		c.sent++
