@@ -69,7 +69,7 @@ func (s *session) runScript(ctx context.Context, sql []byte, pieces []Piece) (ra
 		s.pipeline.enter(scriptPlace{true, utf8.RuneCount(sql[:piece.Start])})
 		switch {
 		case piece.Kind == PieceBegin && implicit:
-			implicit, r.mutes = false, string(msgNotice) // that a block is open
+			r.mutes = string(msgNotice) // that a block is open
 		case piece.Kind <= PieceClaimed && state.transaction == txIdle:
 			implicit, err = true, command("BEGIN")
 		}
@@ -79,6 +79,7 @@ func (s *session) runScript(ctx context.Context, sql []byte, pieces []Piece) (ra
 		if err == nil {
 			state, _, err = s.drain()
 		}
+		implicit = implicit && (piece.Kind != PieceBegin || state.errors != errorsBefore)
 	}
 	if implicit && err == nil {
 		err = command("COMMIT") // which rolls back after an error

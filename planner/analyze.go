@@ -23,10 +23,10 @@ type reading struct {
 	sources []*source // all in FROM
 	// vectorSource is the one of them that the query vector comes from, if any.
 	vectorSource *source
-	windows      []*pg.WindowDef // that are sorted by the score
-	ranked       bool            // the first sort key is a rank in one of them
-	shown        []bool          // by target: nothing but the result depends on it
-	needs        []*cte          // of the parts that decide
+	ranks        []*pg.FuncCall // whose windows are sorted by the score
+	ranked       bool           // the first sort key is one of them
+	shown        []bool         // by target: nothing but the result depends on it
+	needs        []*cte         // of the parts that decide
 }
 
 // analyze plans a statement. lifted counts the places where a literal has been
@@ -100,23 +100,42 @@ func findSearches(root *pg.Node) (searches []*Search) {
 	writes := slices.ContainsFunc(root.GetSelectStmt().GetWithClause().GetCtes(), func(cte *pg.Node) bool {
 		return cte.GetCommonTableExpr().GetCtequery().GetSelectStmt() == nil
 	})
-	number := 0
+	weights, total := map[*pg.SelectStmt]int{}, 0
 	for _, at := range findSites(root) {
 		readings := at.readings()
+		if len(readings) == 0 {
+			continue
+		}
+		weight := at.weight(weights)
+		total += weight
 		for _, s := range readings {
-			s.Select, s.Top = number, at.stmt == root.GetSelectStmt() && at.stmt.GetIntoClause() == nil && !writes
-			if number >= maxSelects {
+			s.Select, s.Top = len(weights), at.stmt == root.GetSelectStmt() && at.stmt.GetIntoClause() == nil && !writes
+			if total > maxSelects {
 				s.Reason = reasonTooMany
 			}
 			if s.Reason = cmp.Or(s.Reason, always); s.Reason == nil {
 				s.Reason = s.read()
 			}
+			if s.Reason == nil {
+				s.Outside = s.callsOutside(root)
+			}
 		}
-		if searches = append(searches, readings...); len(readings) > 0 {
-			number++
-		}
+		searches, weights[at.stmt] = append(searches, readings...), min(weight, maxSelects)
 	}
 	return searches
+}
+
+// weight is what settling a search costs Postgres's planner, as a number of
+// plain searches. It makes two copies of the SELECT, with the searches in it.
+func (at *site) weight(others map[*pg.SelectStmt]int) int {
+	weight := 1
+	inside := collect[*pg.SelectStmt](at.withQueries(&pg.Node{Node: &pg.Node_SelectStmt{SelectStmt: at.stmt}}))
+	for other, its := range others {
+		if slices.Contains(inside, other) {
+			weight += 2 * its
+		}
+	}
+	return weight
 }
 
 // read fills in a search, or says why restricting its rows could change the result.

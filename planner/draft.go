@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// maxTwinText bounds a twin, which triples with each search that is settled inside another.
+// maxTwinText bounds a twin, which has up to three copies of each SELECT around a settled search.
 const maxTwinText = 4 << 20
 
 // A Twin is a kind of statement that is derived from a search. It takes the
@@ -37,6 +37,8 @@ const (
 	Vector
 	// Page returns LIMIT and OFFSET.
 	Page
+	// Width returns one row, with a NULL for each column of the SELECT and for each that Best returns.
+	Width
 )
 
 // The parameters of a search, in their order.

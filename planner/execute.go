@@ -12,29 +12,31 @@ import (
 type Execute struct {
 	Name string
 	Args []Argument
+	// Names are those in the arguments.
+	Names Names
 }
 
 // An Argument is a string or NULL, which the parameter's type reads as it is, or else an expression.
 type Argument struct {
 	// Value is the string, or nil.
 	Value []byte
-	// SQL, if set, is a SELECT of the expression, which calls no function by name.
+	// SQL, if set, is a VALUES of the expression, which allows no more than EXECUTE does.
 	SQL string
 }
 
 func planExecute(sql string) *Plan {
 	root, explain := unwrapExplain(parse(sql))
 	stmt := root.GetExecuteStmt()
-	if stmt == nil || has[*pg.FuncCall](stmt) || has[*pg.SubLink](stmt) || has[*pg.ParamRef](stmt) {
+	if stmt == nil || has[*pg.SubLink](stmt) || has[*pg.ParamRef](stmt) {
 		return nil
 	}
-	execute := &Execute{Name: stmt.GetName(), Args: make([]Argument, len(stmt.GetParams()))}
+	execute := &Execute{Name: stmt.GetName(), Args: make([]Argument, len(stmt.GetParams())), Names: new(Search).namesIn(stmt)}
 	for i, expr := range stmt.GetParams() {
 		switch arg, constant := &execute.Args[i], expr.GetAConst(); {
 		case constant.GetSval() != nil:
 			arg.Value = append([]byte{}, constant.GetSval().GetSval()...)
 		case !constant.GetIsnull():
-			if arg.SQL = deparse(selection(&pg.SelectStmt{TargetList: []*pg.Node{pg.MakeResTargetNodeWithVal(expr, 0)}})); arg.SQL == "" {
+			if arg.SQL = deparse(selection(&pg.SelectStmt{ValuesLists: []*pg.Node{pg.MakeListNode([]*pg.Node{expr})}})); arg.SQL == "" {
 				return nil
 			}
 		}

@@ -80,7 +80,8 @@ func (at *site) readings() (searches []*Search) {
 			}
 			s := newSearch(sc, from.table)
 			s.site, s.source, s.sources, s.Nullable = at, from, sources, from.nullable
-			if _, ok := from.nameOf(sc.column); !ok || from.renamed {
+			namesake := slices.ContainsFunc(sources, func(other *source) bool { return other != from && other.alias == from.alias })
+			if _, ok := from.nameOf(sc.column); !ok || from.renamed || namesake {
 				s.Reason = reasonFrom
 			}
 			searches = append(searches, s)

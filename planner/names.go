@@ -44,6 +44,17 @@ func (s *Search) readNames() *Reason {
 	return nil
 }
 
+func (s *Search) callsOutside(root *pg.Node) (names []string) {
+	descend(root, func(node proto.Message) bool {
+		if call, ok := node.(*pg.FuncCall); ok && asScorings(call) == nil {
+			_, name := splitName(call.GetFuncname())
+			names = append(names, name)
+		}
+		return node != proto.Message(s.stmt)
+	})
+	return slices.Compact(slices.Sorted(slices.Values(names)))
+}
+
 func (s *Search) namesIn(root proto.Message) (n Names) {
 	add := func(names *[]string, name string) {
 		if !slices.Contains(*names, name) {

@@ -118,7 +118,7 @@ func (s *Search) readOrder() *Reason {
 	s.NullsFirst, s.TieBreaker, s.Assumed.Columns = nullsFirst(keys[0]), len(keys) > 1, columns
 	f, reason := s.bestFirst(keys[0])
 	// The score's own order is one that rounded scores allow, unless something else is to settle their ties.
-	if reason == nil && (f.rounded && s.TieBreaker || columns > 0 && !s.Top) {
+	if reason == nil && f.rounded && s.TieBreaker {
 		return ReasonSortKey
 	}
 	return reason
@@ -169,7 +169,7 @@ func (s *Search) readWindows() *Reason {
 		if window == nil || !s.leads(window.GetOrderClause(), keys) {
 			return ReasonAllRows
 		}
-		s.windows = append(s.windows, window)
+		s.ranks = append(s.ranks, call)
 	}
 	return nil
 }

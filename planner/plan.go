@@ -101,6 +101,8 @@ type Search struct {
 	// Expanding has the functions of Shown that would multiply rows if they
 	// returned sets. Only Restricted and Unrestricted are right then.
 	Expanding []string
+	// Outside has the functions that the rest of the statement calls.
+	Outside []string
 
 	reading
 }

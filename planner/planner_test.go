@@ -131,8 +131,9 @@ func twinsOf(p *Plan) (twins []string) {
 		if s.Table == `"pairs"` {
 			key = compositeKey
 		}
-		for kind, name := range []string{"restricted", "unrestricted", "best", "zeros", "nulls", "passing", "estimate", "vector", "page"} {
-			if kind := Twin(kind); (s.Top || kind > Unrestricted) && (s.Query.Computed || kind != Vector) && (s.Limit.Computed || kind != Page) {
+		for kind, name := range []string{"restricted", "unrestricted", "best", "zeros", "nulls", "passing", "estimate", "vector", "page", "width"} {
+			if kind := Twin(kind); (s.Top || kind > Unrestricted) && (s.Query.Computed || kind != Vector) && (s.Limit.Computed || kind != Page) &&
+				(s.Assumed.Columns > 0 || kind != Width) {
 				add(name)(draft.Twin(kind, s, key))
 			}
 		}

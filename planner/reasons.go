@@ -27,15 +27,15 @@ var (
 )
 
 var (
-	reasonFrom = &Reason{"from", "the search samples a table, or renames its columns or its join",
-		"Name the table plainly in FROM."}
+	reasonFrom = &Reason{"from", "the search samples a table, renames its columns or its join, or has two tables of one name",
+		"Name the table plainly in FROM, with an alias of its own."}
 	reasonDerived = &Reason{"derived", "the search reads the table through a subquery or a CTE",
 		"Move ORDER BY and LIMIT into the SELECT that reads the table."}
 	reasonLocking = &Reason{"locking", "the statement locks rows",
 		"Search first, then lock the rows by their keys."}
 	reasonWrites = &Reason{"writes", "the search reads what a part of its statement writes",
 		"Write first, and search in a statement of its own."}
-	reasonTooMany = &Reason{"too_many", "the statement has more than 32 searches",
+	reasonTooMany = &Reason{"too_many", "the statement has more than 32 searches, or nests them too deeply",
 		"Send them as several statements."}
 	reasonRewrite = &Reason{"rewrite", "the statement cannot be rewritten faithfully",
 		"Simplify its select list and WHERE clause."}

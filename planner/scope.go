@@ -102,6 +102,20 @@ func (at *site) needed(nodes ...*pg.Node) []*cte {
 	return slices.DeleteFunc(slices.Clone(at.ctes), func(c *cte) bool { return !read[c] })
 }
 
+// keepInline lets a CTE be read more often than it was. Postgres folds one with
+// a single reader into that, and would otherwise compute all its rows.
+func (at *site) keepInline(c *cte) {
+	readers := 0
+	for _, named := range at.named {
+		if named == c {
+			readers++
+		}
+	}
+	if expr := c.node.GetCommonTableExpr(); readers == 1 && expr.GetCtematerialized() == pg.CTEMaterialize_CTEMaterializeDefault {
+		expr.Ctematerialized = pg.CTEMaterialize_CTEMaterializeNever
+	}
+}
+
 // withQueries returns some nodes and the queries of the CTEs that they need.
 func (at *site) withQueries(nodes ...*pg.Node) *pg.List {
 	all := list(nodes...)

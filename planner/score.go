@@ -37,7 +37,11 @@ func asScorings(node proto.Message) (found []scoring) {
 	// A score is symmetric, so the names of its arguments do not matter.
 	plain := func(arg *pg.Node) *pg.Node { return cmp.Or(arg.GetNamedArgExpr().GetArg(), arg) }
 	for i, arg := range args {
-		if column := plain(arg).GetColumnRef(); column != nil && args[1-i] != nil {
+		// An HNSW index on a column without dimensions has its users cast the column.
+		if arg = plain(arg); isType(arg.GetTypeCast().GetTypeName(), "sparsevec", "jsonb") {
+			arg = arg.GetTypeCast().GetArg()
+		}
+		if column := arg.GetColumnRef(); column != nil && args[1-i] != nil {
 			found = append(found, scoring{node, score, column, plain(args[1-i])})
 		}
 	}
@@ -74,6 +78,16 @@ type form struct {
 
 var numberTypes = []string{"int2", "int4", "int8", "float4", "float8", "numeric"}
 
+// asNumber reads a parameter or a constant. In -1::float8, the minus is no part of the constant.
+func asNumber(node *pg.Node) (Operand, bool) {
+	if _, name := splitName(node.GetAExpr().GetName()); name != "-" || node.GetAExpr().GetLexpr() != nil {
+		return asOperand(node, numberTypes)
+	}
+	operand, ok := asOperand(node.GetAExpr().GetRexpr(), numberTypes)
+	operand.Text = "-" + operand.Text
+	return operand, ok && operand.Param == 0
+}
+
 // form reads an expression as a function of the scoring.
 func (s scoring) form(expr *pg.Node) (f form, ok bool) {
 	if same, ok := alike(expr, s.expression()); ok {
@@ -93,11 +107,11 @@ func (s scoring) form(expr *pg.Node) (f form, ok bool) {
 	if left == nil {
 		left = pg.MakeAConstIntNode(0, 0)
 	}
-	if other, isOperand := asOperand(right, numberTypes); isOperand {
+	if other, isOperand := asNumber(right); isOperand {
 		f, ok = s.form(left)
 		return f, ok && f.apply(operator, other)
 	}
-	other, isOperand := asOperand(left, numberTypes)
+	other, isOperand := asNumber(left)
 	if !isOperand || operator == "/" {
 		return f, false
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+	"google.golang.org/protobuf/proto"
 )
 
 // MaxSettled is the greatest ParamDepth of a settled search.
@@ -36,14 +37,21 @@ func newWriter(s *Search, key []KeyColumn, param int) *writer {
 	if !s.ranked {
 		sortByScore(s.stmt.GetSortClause()[0].GetSortBy())
 	}
-	for _, window := range s.windows {
+	var byKey []*pg.Node
+	for _, column := range key {
+		byKey = append(byKey,
+			pg.MakeSortByNode(w.expression("%s", w.column(column)), pg.SortByDir_SORTBY_DEFAULT, pg.SortByNulls_SORTBY_NULLS_DEFAULT, 0))
+	}
+	for _, call := range s.ranks {
+		window := s.rankWindow(call)
 		sortByScore(window.GetOrderClause()[0].GetSortBy())
+		// Row numbers follow that order too, in a window that no rank shares.
+		if _, name := splitName(call.GetFuncname()); name == "row_number" {
+			call.Over = proto.CloneOf(window)
+			call.Over.Name, call.Over.OrderClause = "", append(call.Over.OrderClause, byKey...)
+		}
 	}
-	// Behind a window's sort, it would shuffle the row numbers of ties.
-	for i := 0; len(s.windows) == 0 && i < len(key); i++ {
-		s.stmt.SortClause = append(s.stmt.SortClause,
-			pg.MakeSortByNode(w.expression("%s", w.column(key[i])), pg.SortByDir_SORTBY_DEFAULT, pg.SortByNulls_SORTBY_NULLS_DEFAULT, 0))
-	}
+	s.stmt.SortClause = append(s.stmt.SortClause, byKey...)
 	return w
 }
 
@@ -59,7 +67,7 @@ func (w *writer) twin(kind Twin, root *pg.Node) string {
 		return w.keysAndScores(w.best(w.restricted(), w.stmt.GetSortClause()))
 	case Zeros, Nulls:
 		order := w.stmt.GetSortClause()
-		if len(w.windows) == 0 {
+		if len(w.ranks) == 0 {
 			order = order[1:] // so that an index can serve the rest
 		}
 		tied := w.expression("%s IS NULL", quote(w.source.alias, w.Column))
@@ -74,6 +82,9 @@ func (w *writer) twin(kind Twin, root *pg.Node) string {
 		}
 		stmt.LimitCount = w.parameter(ParamDepth)
 		return w.text(inScope(selection(stmt), w.needs))
+	case Width:
+		return fmt.Sprintf("SELECT * FROM (SELECT) AS pgsindi_one LEFT JOIN (%s) AS pgsindi_best ON false",
+			w.text(inScope(w.best(nil, nil), w.needs)))
 	case Vector:
 		vector := w.vectorSelect()
 		return fmt.Sprintf("SELECT vector::pg_catalog.text, pg_catalog.pg_typeof(vector)::pg_catalog.oid FROM (%s OFFSET 0) AS pgsindi_query",
@@ -115,6 +126,9 @@ func (w *writer) keysAndScores(best *pg.Node) string {
 // tiny share of the work, so that the cost of the full scan, which nearly never
 // runs, does not set off JIT compilation.
 func (w *writer) settle() {
+	for _, c := range w.needs {
+		w.keepInline(c)
+	}
 	noWorse, orNull := "<=", fmt.Sprintf("$%d IS NULL", w.param+ParamLast)
 	if w.Score.Sign() > 0 {
 		noWorse = ">="

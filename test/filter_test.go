@@ -179,6 +179,8 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		ALTER TABLE docs ADD PRIMARY KEY (id), ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON docs USING (id < 'HIDDEN' OR id >= 'own'); ANALYZE docs;
 		CREATE FUNCTION tell(text) RETURNS bool STABLE COST 0.001 LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''%'', $1; RETURN true; END';
 		CREATE FUNCTION nap(float8) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep($1); RETURN true; END';
+		CREATE FUNCTION keep_context(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'DECLARE stack text; BEGIN GET DIAGNOSTICS stack = PG_CONTEXT;
+			RETURN set_config(''app.contexts'', left(concat(current_setting(''app.contexts'', true), translate(stack, chr(10), '' '')), 9000), false) > ''''; END';
 		SELECT sindi.create_index('docs', 'embedding'); GRANT SELECT ON docs TO ` + reader)
 	c := s.serve().searcherAs(reader)
 	const order = ` ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 3`
@@ -198,6 +200,8 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 	for want, messages := range map[string]script{
 		"Strategy: row security": {query("EXPLAIN (ANALYZE, VERBOSE) SELECT id FROM docs WHERE n > 0" + order)},
 		"own2999":                {query("SELECT id FROM docs WHERE tell(id)" + order)},
+		"function keep_context":  {query("SELECT id FROM docs WHERE keep_context(n)" + order), query("SHOW app.contexts")},
+		`"text":"-1"`:            {query("BEGIN"), query("SELECT id FROM docs" + order), query("SHOW log_parameter_max_length_on_error"), query("END")},
 		"division by zero":       {query("SELECT 1 / (n - n) FROM docs" + order)},
 		"invalid input syntax":   {query("SELECT id FROM docs WHERE id::int > 0" + order)},
 		"escape character":       amidPipeline(`SELECT id FROM docs WHERE id LIKE 'own\'` + order),

@@ -33,6 +33,11 @@ func TestHybridStatements(t *testing.T) {
 			"WITH q AS (SELECT $1::" + string(kind) + " AS v) SELECT id FROM docs, q ORDER BY sparse_ip(embedding, v) LIMIT 10",
 			"SELECT count(*), min(id) FROM (SELECT id FROM docs" + order + ") top",
 			"SELECT ARRAY(SELECT id FROM docs" + order + ")",
+			"SELECT id FROM (SELECT *, sparse_ip(embedding, $1) FROM docs ORDER BY 6 LIMIT 3) top",
+			"SELECT id FROM docs ORDER BY sparse_ip(embedding::" + string(kind) + ", $1) * -1::float8 DESC NULLS LAST LIMIT 3",
+			// Computing all rows of the CTE would divide by zero.
+			"WITH parts AS (SELECT id AS part, 9 / id AS n FROM collections) SELECT * FROM (" +
+				"SELECT id, n FROM docs JOIN parts ON part = tenant_id WHERE part > 0" + order + ") top",
 			`WITH sparse AS (SELECT id, rank() OVER (ORDER BY sparse_ip(embedding, $1)) AS place FROM docs` + order + `),
 				words AS (SELECT id, row_number() OVER (ORDER BY id) AS place FROM collections ORDER BY place LIMIT 5)
 			 SELECT id, coalesce(1.0 / (60 + sparse.place), 0) + coalesce(1.0 / (60 + words.place), 0) AS fused
@@ -66,6 +71,8 @@ func TestValuesThatThePlanTakesForGranted(t *testing.T) {
 	c.finds(threshold, a, b)
 	c.relays("SELECT *, embedding <#> $1 FROM docs ORDER BY 1 LIMIT 3", a)
 	c.relays("SELECT *, embedding <#> $1 FROM docs ORDER BY 3 LIMIT 3", a)
+	c.relays("SELECT id FROM (SELECT *, embedding <#> $1 FROM docs ORDER BY 3 LIMIT 3) top", a)
+	wantEqual(t, "strategy", c.explainJSON("SELECT *, embedding <#> $1 FROM docs ORDER BY 6 LIMIT 3", a).Sindi[0].Strategy, "top")
 }
 
 func TestReasonsOfNestedSearches(t *testing.T) {
@@ -74,14 +81,16 @@ func TestReasonsOfNestedSearches(t *testing.T) {
 	c, query := s.serve().searcher(), newVectors(corpus.Sparsevec, 2).next(90)
 	const order = " ORDER BY embedding <#> $1, 1 LIMIT 2"
 	for sql, cause := range map[string]string{
-		"SELECT top.* FROM collections c, LATERAL (SELECT id FROM docs WHERE tenant_id = c.id" + order + ") top":      "outer query",
-		"SELECT (SELECT max(id) FROM (SELECT id FROM docs WHERE title <> name" + order + ") top) FROM collections":    "outer query",
-		"SELECT * FROM (SELECT id, unnest(tags) FROM docs" + order + ") top":                                          "returns a set",
-		"SELECT id FROM docs WHERE tenant_id IN (TABLE above)" + order:                                                "volatile",
-		"SELECT d.id FROM docs d, docs q WHERE q.id < 3 AND $1 <> '' ORDER BY d.embedding <#> q.embedding, 1 LIMIT 2": "not the same for every row",
+		"SELECT top.* FROM collections c, LATERAL (SELECT id FROM docs WHERE tenant_id = c.id" + order + ") top":                                                    "outer query",
+		"SELECT (SELECT max(id) FROM (SELECT id FROM docs WHERE title <> name" + order + ") top) FROM collections":                                                  "outer query",
+		"SELECT * FROM (SELECT id, unnest(tags) FROM docs" + order + ") top":                                                                                        "returns a set",
+		"SELECT id FROM docs WHERE tenant_id IN (TABLE above)" + order:                                                                                              "volatile",
+		"SELECT d.id FROM docs d, docs q WHERE q.id < 3 AND $1 <> '' ORDER BY d.embedding <#> q.embedding, 1 LIMIT 2":                                               "not the same for every row",
+		"SELECT top.* FROM set_config('app.tenant', '3', true), (SELECT id FROM docs WHERE tenant_id::text = current_setting('app.tenant', true)" + order + ") top": "volatile",
+		strings.Repeat("SELECT id FROM docs WHERE id IN (", 6) + "SELECT generate_series(1, 9)" + strings.Repeat(")"+order, 6):                                      "too deeply",
 	} {
 		c.exec("RESET sindi.fallback")
-		c.relays(sql, query)
+		c.agrees(sql, query)
 		c.exec("SET sindi.fallback = error")
 		wantMention(t, c.refusal(sql, query).Message, cause)
 	}
@@ -167,12 +176,13 @@ func TestSeveralStatementsInAMessage(t *testing.T) {
 		"BEGIN; INSERT INTO log VALUES (1); COMMIT; §; BEGIN":                           1,
 		"DECLARE c CURSOR FOR §; FETCH 2 c":                                             1,
 		"PREPARE p AS §; EXECUTE p; DEALLOCATE p":                                       1,
-		"COMMIT; §":                    1,
-		"§; COMMIT; §":                 0,
-		"§; SAVEPOINT a":               0,
-		"§; VACUUM log":                1,
-		"§; COPY log TO STDOUT":        0,
-		"§; INSERT INTO log VALUES (;": 0,
+		"§; BEGIN ISOLATION LEVEL SERIALIZABLE":                                         1,
+		"COMMIT; §":                                                                     1,
+		"§; COMMIT; §":                                                                  0,
+		"§; SAVEPOINT a":                                                                0,
+		"§; VACUUM log":                                                                 1,
+		"§; COPY log TO STDOUT":                                                         0,
+		"§; INSERT INTO log VALUES (;":                                                  0,
 	} {
 		c.sameTrace(message, searches, query(strings.ReplaceAll(message, "§", inline)), query("ROLLBACK"), after)
 	}
@@ -184,20 +194,24 @@ func TestPrepareAndExecute(t *testing.T) {
 	c := newSite(t).docs(corpus.Sparsevec, 500).serve().searcher()
 	c.both("PREPARE top (sparsevec, int, text, char(3)) AS SELECT id, $3, $4 FROM docs WHERE id > $2 ORDER BY sparse_ip(embedding, $1), id LIMIT 3")
 	for args, searches := range map[string]int{
-		"'{1:1}/300', '7', 'a', 'bcde'":                  1,
-		"'{2:1}/300'::sparsevec, 99.5, 1 + 1, NULL":      1,
-		"'{1:1}/300', true, '', ''":                      0,
-		"'{1:x}/300', 1, '', ''":                         0,
-		"'{1:1}/7', 1, '', ''":                           0,
-		"'{1:1}/300', 'x', '', ''":                       0,
-		"'{1:1}/300', floor(random()), '', ''":           0,
-		"'{1:1}/300'::text, 1, '', ''":                   0,
-		"'{1:1}/300', (SELECT 1), '', ''":                0,
-		"'{1:1}/300', 1, '', '', 'one more than it has'": 0,
+		"'{1:1}/300', '7', 'a', 'bcde'":                                   1,
+		"'{2:1}/300'::sparsevec, 99.5, 1 + 1, NULL":                       1,
+		"concat('{3:1}', '/300')::sparsevec, abs(-2.5), current_date, ''": 1,
+		"'{1:1}/300', max(1), '', ''":                                     0,
+		"'{1:1}/300', true, '', ''":                                       0,
+		"'{1:x}/300', 1, '', ''":                                          0,
+		"'{1:1}/7', 1, '', ''":                                            0,
+		"'{1:1}/300', 'x', '', ''":                                        0,
+		"'{1:1}/300', floor(random()), '', ''":                            0,
+		"'{1:1}/300'::text, 1, '', ''":                                    0,
+		"'{1:1}/300', (SELECT 1), '', ''":                                 0,
+		"'{1:1}/300', 1, '', '', 'one more than it has'":                  0,
 	} {
 		sql := "EXECUTE top (" + args + ")"
 		c.sameTrace(args, 2*searches, query(sql), &pgproto3.Parse{Query: sql}, &pgproto3.Bind{}, &pgproto3.Execute{}, &pgproto3.Sync{})
 	}
+	c.exec("SET sindi.fallback = error")
+	wantMention(t, c.refusal("EXECUTE top ('{1:1}/300', floor(random()), '', '')").Message, "volatile")
 	// The proxy does not see what a function prepares.
 	c.both("DO $$ BEGIN DEALLOCATE top; PREPARE top AS SELECT 'another'; END $$")
 	c.sameTrace("another statement under the name", 0, query("EXECUTE top"), query("DEALLOCATE top"), query("EXECUTE top"))
@@ -208,10 +222,20 @@ func TestPagesFitTogether(t *testing.T) {
 	s.direct.exec("UPDATE docs SET embedding = '{1:1}/300' WHERE id % 6 = 1")
 	c := s.serve().searcher()
 	c.exec("SET sindi.fallback = error")
-	for _, order := range []string{"embedding <#> '{1:1}/300'", "-(embedding <#> '{1:1}/300') DESC"} {
+	for _, sql := range []string{
+		"SELECT id FROM docs ORDER BY §",
+		"SELECT id FROM docs ORDER BY -§ DESC",
+		"SELECT id, rank() OVER (ORDER BY §) FROM docs ORDER BY §",
+		"SELECT id, dense_rank() OVER w, row_number() OVER w AS n FROM docs WINDOW w AS (ORDER BY §) ORDER BY n",
+	} {
 		var ids []string
 		for offset := 0; offset < 630; offset += 35 {
-			ids = append(ids, c.rows("SELECT id FROM docs ORDER BY "+order+" LIMIT 35 OFFSET $1", offset)...)
+			for _, row := range c.rows(strings.ReplaceAll(sql, "§", "(embedding <#> '{1:1}/300')")+" LIMIT 35 OFFSET $1", offset) {
+				columns := strings.Split(row, "|")
+				if ids = append(ids, columns[0]); len(columns) == 3 {
+					wantEqual(t, "row number", columns[2], fmt.Sprint(len(ids)))
+				}
+			}
 		}
 		wantEqual(t, "rows", len(ids), 600)
 		wantEqual(t, "distinct rows", len(slices.Compact(slices.Sorted(slices.Values(ids)))), 600)
@@ -230,6 +254,16 @@ func TestTiesAtZeroTakeNoScan(t *testing.T) {
 			t.Errorf("%s read %d rows", sql, read)
 		}
 	}
+}
+
+// The session prints these keys with too few digits to find them by.
+func TestTiesAtZeroWithRoundedKeys(t *testing.T) {
+	s := newSite(t)
+	s.direct.exec(`CREATE TABLE docs AS SELECT n / (1 + 2 * (n = 700)::int)::float8 AS id, n, jsonb_build_object('w' || n, 1) AS embedding
+		FROM generate_series(1, 900) n; ALTER TABLE docs ADD PRIMARY KEY (id); SELECT sindi.create_index('docs', 'embedding')`)
+	c := s.serve().searcher()
+	c.both("SET extra_float_digits = 0")
+	c.finds(`SELECT n FROM docs ORDER BY sparse_ip(embedding, '{"w700": 1}'), n LIMIT 5`)
 }
 
 func TestResultTooLargeToHold(t *testing.T) {

@@ -16,7 +16,7 @@ type effect struct{ kind, name string }
 // The kinds of effect, as the queries below return them.
 const (
 	volatileFunction = "function"
-	volatileField    = "field" // a function that may be written as a column
+	volatileField    = "field" // a user's function, which may be written as a column
 	volatileOperator = "operator"
 	volatileCast     = "cast"
 	volatileRelation = "relation"
@@ -51,15 +51,13 @@ SELECT DISTINCT 'relation', name FROM reached r WHERE CASE WHEN r.kind @= 'rel'
 	THEN (SELECT c.relkind @= 'f' FROM @pg_class c WHERE c.oid @= r.oid)
 	ELSE (SELECT p.provolatile @= 'v' FROM @pg_proc p WHERE p.oid @= r.oid) END`)
 
-// effectQueries returns the queries for the names in some searches.
-func effectQueries(searches []*planner.Search) (queries []pgwire.Query) {
+// effectQueries returns the queries for the effects of some names.
+func effectQueries(names ...planner.Names) (queries []pgwire.Query) {
 	var all planner.Names
-	for _, s := range searches {
-		for _, n := range []*planner.Names{&s.Deciding, &s.Shown} {
-			all.Functions = append(append(all.Functions, n.Functions...), n.Fields...)
-			all.Operators, all.Relations = append(all.Operators, n.Operators...), append(all.Relations, n.Relations...)
-			all.Casts = all.Casts || n.Casts
-		}
+	for _, n := range names {
+		all.Functions = append(append(all.Functions, n.Functions...), n.Fields...)
+		all.Operators, all.Relations = append(all.Operators, n.Operators...), append(all.Relations, n.Relations...)
+		all.Casts = all.Casts || n.Casts
 	}
 	if len(all.Functions)+len(all.Operators) > 0 || all.Casts {
 		casts := pgwire.Param{Type: pgtype.BoolOID, Value: []byte("f")}
@@ -108,6 +106,11 @@ func (s *search) checkRepeatable() error {
 		s.effects.read(answers)
 	}
 	if s.effects.volatile(s.Deciding) || s.effects.have(volatileRelation, s.Table) {
+		return decline(reasonVolatile)
+	}
+	// A function, a view or a policy can read a setting, which the rest of the statement may change first.
+	if (s.rowSecurity || len(s.Deciding.Functions)+len(s.Deciding.Relations) > 0) &&
+		(slices.Contains(s.Outside, "set_config") || s.effects.have(volatileField, s.Outside...)) {
 		return decline(reasonVolatile)
 	}
 	return nil

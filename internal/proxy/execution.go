@@ -26,7 +26,8 @@ type execution struct {
 
 	settings
 	effects  effects
-	searches []*search // those on indexed columns
+	unfit    *planner.Reason // why the index can answer none of its searches
+	searches []*search       // those on indexed columns
 
 	// draft is the statement with the searches settled so far, and params are its parameters.
 	draft  planner.Draft

@@ -15,8 +15,8 @@ const (
 	maxLessons = 16384
 	// lessonLife is after how long a strategy that was given up gets another chance.
 	lessonLife = time.Minute
-	// newWeight is how much one search moves a lesson.
-	newWeight = 0.2
+	// newWeight is how much one search moves a lesson, unless it is off by more than a factor of surprise.
+	newWeight, surprise = 0.1, 3
 )
 
 // A lesson is what is known of a filter. A wrong one costs time and nothing else.
@@ -91,8 +91,12 @@ func (s *search) learn(p *page) {
 		if reach < 0 {
 			reach = len(hits)
 		}
-		s.spread = max(1, (1-newWeight)*s.spread+newWeight*float64(reach)/float64(s.depth()))
-		s.seen = s.spread
+		// It starts from what was expected, since a round that fails by chance inflates the spread.
+		spread := max(1, float64(reach)/float64(s.depth()))
+		if spread < surprise*s.expected && s.expected < surprise*spread {
+			spread = (1-newWeight)*s.expected + newWeight*spread
+		}
+		s.spread, s.seen = spread, spread
 	}
 	s.lessons.known.Add(s.topic, s.lesson)
 }

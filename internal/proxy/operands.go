@@ -23,7 +23,8 @@ func (s *search) readOperands() error {
 	if s.threshold = math.Inf(-1); s.readThreshold() {
 		left--
 	}
-	if s.plainEquals {
+	// Under row security, the work done for a value would tell how many hidden rows have it.
+	if s.plainEquals && !s.rowSecurity {
 		s.readConditions()
 	}
 	s.filtered = left > len(s.where) || s.rowSecurity
@@ -62,10 +63,26 @@ func (s *search) checkAssumptions() error {
 			return decline(planner.ReasonSortKey)
 		}
 	}
-	if assumed.Columns > 0 && (s.call == nil || s.explain != nil || s.call.Columns() != assumed.Columns) {
+	if assumed.Columns == 0 {
+		return nil
+	}
+	columns, err := s.columns()
+	if err == nil && columns != assumed.Columns {
 		return decline(planner.ReasonSortKey)
 	}
-	return nil
+	return err
+}
+
+// columns returns how many the SELECT has.
+func (s *search) columns() (int, error) {
+	if s.call != nil && s.Top && s.explain == nil {
+		return s.call.Columns(), nil
+	}
+	rows, err := s.askTwin(planner.Width, s.ownParams(0, nil))
+	if err != nil {
+		return 0, err
+	}
+	return len(rows[0]) - len(s.key) - 1, nil
 }
 
 // readPage reads LIMIT and OFFSET. It caps them, far above any number of candidates.

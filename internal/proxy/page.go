@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
 )
@@ -69,11 +70,27 @@ func (s *search) askTwin(kind planner.Twin, own []pgwire.Param) ([]pgwire.Row, e
 		return nil, err
 	}
 	defer s.report.postgres.since(time.Now())
-	answers, err := s.call.Ask(q)
+	queries, at := []pgwire.Query{q}, 0
+	if q.Secret && kind == planner.Best {
+		queries, at = []pgwire.Query{echoQuery("0"), q}, 1
+		if s.echoLength != "0" {
+			queries = append(queries, echoQuery(s.echoLength))
+		}
+	}
+	answers, err := s.call.Ask(queries...)
 	if err != nil {
 		return nil, err
 	}
-	return answers[0], nil
+	return answers[at], nil
+}
+
+var echoSQL = schema.Qualify(`SELECT @set_config(name, $1, true) FROM (VALUES ('log_parameter_max_length_on_error')) AS setting (name)
+	WHERE @current_setting(name) @<> $1`)
+
+// echoQuery sets how much of the parameters Postgres puts in its error context,
+// where any function that the statement calls could read them.
+func echoQuery(length string) pgwire.Query {
+	return pgwire.Query{SQL: echoSQL, Params: []pgwire.Param{textParam(length)}}
 }
 
 // restrict runs the search on the candidates alone. If these are the first
@@ -161,7 +178,7 @@ func (s *search) endsInTie(p *page) bool {
 	const fewTies = 256
 	score, isNull := s.product(p.last)
 	switch c := p.among; {
-	case !p.holds(s.depth()) || !s.canSettle():
+	case !p.holds(s.depth()) || !s.canSettle() || !s.canRank():
 		return false
 	case isNull:
 		return (s.NullsFirst || c.allVectors()) && s.nulls > fewTies

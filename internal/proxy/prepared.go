@@ -35,11 +35,12 @@ var preparedQuery = schema.Qualify(`SELECT CASE WHEN COALESCE(n, 1) @= 1 THEN s.
 // openPrepared turns from an EXECUTE to the statement that the session has under its name.
 func (e *execution) openPrepared() error {
 	execute := e.plan.Execute
-	answers, err := e.call.Ask(pgwire.Query{SQL: preparedQuery, Params: []pgwire.Param{textParam(execute.Name)}})
+	answers, err := e.call.Ask(append(effectQueries(execute.Names), pgwire.Query{SQL: preparedQuery, Params: []pgwire.Param{textParam(execute.Name)}})...)
 	if err != nil {
 		return err
 	}
-	rows := answers[0]
+	rows := answers[len(answers)-1]
+	e.effects.read(answers[:len(answers)-1])
 	if len(rows) != max(1, len(execute.Args)) || (rows[0][preparedType] == nil) != (len(execute.Args) == 0) {
 		return errRelay
 	}
@@ -58,13 +59,16 @@ func (e *execution) openPrepared() error {
 		}
 		if param.Value = arg.Value; arg.SQL != "" {
 			computed, queries = append(computed, param), append(queries, pgwire.Query{
-				SQL: "SELECT value::" + string(rows[i][preparedTypeName]) +
-					", pg_catalog.pg_typeof(value)::pg_catalog.oid FROM (" + arg.SQL + ") AS argument (value)",
-				Reparse: true, Formats: []int16{pgproto3.BinaryFormat, pgproto3.TextFormat},
+				SQL:     "SELECT value::" + string(rows[i][preparedTypeName]) + " FROM (" + arg.SQL + ") AS argument (value) WHERE " + assignable,
+				Params:  []pgwire.Param{{Type: pgtype.OIDOID, Value: rows[i][preparedType]}},
+				Reparse: true, Formats: []int16{pgproto3.BinaryFormat},
 			})
 		}
 	}
-	if len(queries) == 0 {
+	if e.effects.volatile(execute.Names) {
+		e.unfit = reasonVolatile
+	}
+	if len(queries) == 0 || e.unfit != nil {
 		return nil
 	}
 	if answers, err = e.call.Ask(queries...); err != nil {
@@ -74,19 +78,14 @@ func (e *execution) openPrepared() error {
 		if len(answers[i]) != 1 {
 			return errRelay
 		}
-		if given, _ := readOID(answers[i][0][1]); !isAssignable(given, param.Type) {
-			return errRelay
-		}
 		param.Value, param.Binary = answers[i][0][0], true
 	}
 	return nil
 }
 
-// isAssignable reports whether EXECUTE surely takes a value of one type for another, as a cast does.
-func isAssignable(from, to uint32) bool {
-	isNumber := func(oid uint32) bool {
-		return isInteger(oid) || oid == pgtype.NumericOID || oid == pgtype.Float4OID || oid == pgtype.Float8OID
-	}
-	isIntegers := func(oid uint32) bool { return oid == pgtype.Int4ArrayOID || oid == pgtype.Int8ArrayOID }
-	return from == to || isText(to) || isNumber(from) && isNumber(to) || isIntegers(from) && isIntegers(to)
-}
+// assignable holds if EXECUTE takes a value for the type $1, which it then casts it to.
+var assignable = schema.Qualify(`$1 @= ANY (ARRAY[@pg_typeof(value), '@text'::@regtype, '@varchar'::@regtype]::@oid[]) OR EXISTS (
+	SELECT FROM @pg_cast c, @pg_type given, @pg_type wanted
+	WHERE given.oid @= @pg_typeof(value)::@oid AND wanted.oid @= $1 AND c.castcontext @<> 'e'
+	AND (c.castsource @= given.oid AND c.casttarget @= wanted.oid OR given.typcategory @= 'A' AND wanted.typcategory @= 'A'
+		AND c.castsource @= given.typelem AND c.casttarget @= wanted.typelem))`)

@@ -24,6 +24,7 @@ type facts struct {
 	rowSecurity bool
 	plainEquals bool // the index has filter columns, and = is Postgres's own for their types
 	role        string
+	echoLength  string // log_parameter_max_length_on_error
 	position    replica.Position
 	obstacle    *planner.Reason
 }
@@ -39,6 +40,7 @@ const (
 	probeConsistency
 	probeDateStyle
 	probeMessages
+	probeEchoLength
 	probeRole
 	probeRowSecurity
 	probePlainEquals
@@ -60,7 +62,8 @@ var obstacles = map[string]*planner.Reason{
 func probeSQL(scoreSources string) string {
 	return schema.Qualify(`SELECT x.id, `) + schema.Fingerprint + schema.Qualify(`, a.atttypid, @to_regtype($6)::@oid @= a.atttypid,
 	@current_setting('sindi.recall', true), @current_setting('sindi.fallback', true), @current_setting('sindi.consistency', true),
-	@current_setting('DateStyle'), @current_setting('client_min_messages'), CURRENT_USER, @row_security_active(c.oid),
+	@current_setting('DateStyle'), @current_setting('client_min_messages'), @current_setting('log_parameter_max_length_on_error'),
+	CURRENT_USER, @row_security_active(c.oid),
 	@jsonb_exists(x.options, 'filter_columns') AND NOT EXISTS (
 		SELECT FROM @pg_operator o WHERE o.oid @>= `+firstUserOID+` AND o.oprname @= '='
 		AND NOT (o.oprleft @>= `+firstUserOID+` OR o.oprright @>= `+firstUserOID+`)),
@@ -127,10 +130,11 @@ func probeOf(s *planner.Search) pgwire.Query {
 func (e *execution) ask() error {
 	planned := e.plan.Searches
 	var queries []pgwire.Query
+	var names []planner.Names
 	for _, s := range planned {
-		queries = append(queries, probeOf(s))
+		queries, names = append(queries, probeOf(s)), append(names, s.Deciding, s.Shown, planner.Names{Functions: s.Outside})
 	}
-	answers, err := e.call.Ask(append(queries, effectQueries(planned)...)...)
+	answers, err := e.call.Ask(append(queries, effectQueries(names...)...)...)
 	if err != nil {
 		return err
 	}
@@ -156,7 +160,7 @@ func (e *execution) ask() error {
 
 func readFacts(row pgwire.Row) (f facts, err error) {
 	isTrue := func(column int) bool { return string(row[column]) == "t" }
-	f.fingerprint, f.role = string(row[probeFingerprint]), string(row[probeRole])
+	f.fingerprint, f.role, f.echoLength = string(row[probeFingerprint]), string(row[probeRole]), string(row[probeEchoLength])
 	f.castFits, f.rowSecurity, f.plainEquals = isTrue(probeCastFits), isTrue(probeRowSecurity), isTrue(probePlainEquals)
 	f.isoDates = strings.HasPrefix(string(row[probeDateStyle]), "ISO")
 	f.notices = string(row[probeMessages]) != "warning" && string(row[probeMessages]) != "error"

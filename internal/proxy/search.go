@@ -85,6 +85,9 @@ func (s *search) find(ctx context.Context) (*page, error) {
 		if s.explain != nil && !s.explain.Analyze {
 			return &page{among: new(candidates)}, nil
 		}
+		if s.report.rounds == 0 {
+			s.expected = s.spread
+		}
 		found, err := s.candidates()
 		if err != nil {
 			return nil, err
@@ -111,7 +114,7 @@ func (s *search) find(ctx context.Context) (*page, error) {
 
 // admit finds the index, if the statement and the session allow its use.
 func (s *search) admit() error {
-	if reason := cmp.Or(s.Reason, s.obstacle); reason != nil {
+	if reason := cmp.Or(s.Reason, s.unfit, s.obstacle); reason != nil {
 		return decline(reason)
 	}
 	s.direct = s.Top && !s.rowSecurity && !s.effects.volatile(s.Shown)

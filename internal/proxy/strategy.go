@@ -47,9 +47,10 @@ type strategy struct {
 	tried   int  // in the last one
 	exactly bool // whatever sindi.recall says
 	lesson
-	topic   topic
-	ranks   bool
-	passing *passing // once they have been fetched
+	expected float64 // the spread before the first round
+	topic    topic
+	ranks    bool
+	passing  *passing // once they have been fetched
 }
 
 // passing is the rows that pass the filter.
