@@ -43,7 +43,7 @@ func (p *Planner) Plan(sql []byte, executes bool) (plan *Plan, literal []byte) {
 		return p.planScript(sql, executes), nil
 	case executes && text.isExecute():
 		return planExecute(string(sql)), nil
-	case !text.is(text.tokens[0], "select", "with", "(", "insert", "update", "delete", "merge", "create", "declare", "prepare", "explain", "show"):
+	case !text.is(text.tokens[0], "select", "with", "(", "table", "values", "insert", "update", "delete", "merge", "create", "declare", "prepare", "explain", "show"):
 		return nil, nil
 	}
 	// Statements that differ only in their vector share a plan.
