@@ -14,10 +14,6 @@ import (
 
 func isText(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.VarcharOID }
 
-func isInteger(oid uint32) bool {
-	return oid == pgtype.Int2OID || oid == pgtype.Int4OID || oid == pgtype.Int8OID
-}
-
 // readInteger reads a parameter that plainly holds an integer.
 func readInteger(p pgwire.Param) (n int64, ok bool) {
 	switch {
