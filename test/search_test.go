@@ -26,7 +26,7 @@ func TestSpellings(t *testing.T) {
 			"SELECT id FROM ONLY docs ORDER BY sparse_ip(embedding, $1::" + string(kind) + ") LIMIT '4'::bigint",
 			"SELECT id FROM docs ORDER BY sparse_ip(embedding, CAST($1::text AS " + string(kind) + ")) LIMIT 4",
 			"SELECT id FROM docs ORDER BY sparse_ip(b => $1, a => embedding) LIMIT 4",
-			"SELECT upper(title), d FROM docs d WHERE tenant_id = 3 ORDER BY sparse_ip(embedding, $1) LIMIT 10",
+			"SELECT upper(title), d FROM docs d WHERE tenant_id < 9 ORDER BY sparse_ip(embedding, $1) LIMIT 10",
 		}
 		if kind == corpus.Sparsevec {
 			statements = append(statements,

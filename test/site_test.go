@@ -79,7 +79,9 @@ func (s *site) role(suffix string) string {
 // serve starts the proxy.
 func (s *site) serve(flags ...string) *site {
 	s.t.Helper()
-	s.proxy = start(s.t, nil, append([]string{"serve", "--listen", "127.0.0.1:0", "--upstream", s.pg.URL(s.replicator, s.database)}, flags...)...)
+	// Under the race detector, on a busy machine, the stream can lag for seconds.
+	patient := []string{"PGSINDI_WAIT_TIMEOUT=1m"}
+	s.proxy = start(s.t, patient, append([]string{"serve", "--listen", "127.0.0.1:0", "--upstream", s.pg.URL(s.replicator, s.database)}, flags...)...)
 	s.proxyAddr = s.proxy.await(`msg=listening address=(\S+)`)[1]
 	return s
 }

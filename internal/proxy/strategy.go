@@ -168,7 +168,9 @@ func (s *search) fetchPassing() error {
 		}
 	})
 	s.report.postgres.since(started)
-	s.rows, s.fetch = float64(p.rows), max(1, float64(time.Since(started).Microseconds()))
+	// A busy machine can stretch any one fetch, so a slow one is believed only by steps.
+	s.rows = float64(p.rows)
+	s.fetch = min(max(1, float64(time.Since(started).Microseconds())), growth*max(s.fetch, keyCost*s.rows))
 	switch {
 	case err != nil:
 		return err
