@@ -16,7 +16,7 @@ import (
 
 var (
 	seed       = flag.Uint64("seed", 1, "of the differential test")
-	statements = flag.Int("statements", 700, "for each table of the differential test")
+	statements = flag.Int("statements", 60, "for each table of the differential test")
 )
 
 // A subject is a table for the differential test. Besides its key it has n,

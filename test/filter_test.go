@@ -3,7 +3,6 @@ package test
 import (
 	"fmt"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -140,27 +139,9 @@ func TestBadFilterColumns(t *testing.T) {
 // Each commit takes one row out of the filter and puts another in.
 func TestShortPagesBesideWrites(t *testing.T) {
 	s := newSite(t).labeledDocs()
-	s.direct.exec("UPDATE docs SET small = 99, big = 99 WHERE id IN (11, 12, 13); CREATE INDEX ON docs (big)")
-	c, writer := s.serve().searcher(), s.dialDirect(s.owner)
-	var writing sync.WaitGroup
-	stop := make(chan struct{})
-	writing.Go(func() {
-		for last := 13; ; {
-			select {
-			case <-stop:
-				return
-			default:
-			}
-			next := 14 + (last+1)%2
-			if _, err := writer.conn.Exec(ctx, "UPDATE docs SET small = 99 * (id = $2)::int, big = 99 * (id = $2)::int WHERE id IN ($1, $2)", last, next); err != nil {
-				t.Error(err)
-				return
-			}
-			last = next
-		}
-	})
-	defer writing.Wait()
-	defer close(stop)
+	s.direct.exec("UPDATE docs SET small = 99, big = 99 WHERE id IN (11, 12, 14); CREATE INDEX ON docs (big)")
+	c := s.serve().searcher()
+	s.churn("UPDATE docs SET small = 99 * (id = 14 + $1 % 2)::int, big = 99 * (id = 14 + $1 % 2)::int WHERE id IN (14, 15)")
 	c.exec("SET sindi.fallback = error")
 	for i := 0; i < 60 && !t.Failed(); i++ {
 		for _, sql := range []string{filteredBy("small = 99"), filteredBy("big + 0 = 99"), "SELECT * FROM (" + filteredBy("small = 99") + ") s"} {

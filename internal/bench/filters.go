@@ -18,8 +18,8 @@ const (
 	// The table has each row's part in two columns: one with a B-tree, and a filter column without.
 	treeColumn, labelColumn = "by_btree", "by_label"
 
-	// filterWarmUp is how long, at the least, each filter is run on the queries that are not timed.
-	filterWarmUp = 2 * time.Second
+	// Each filter is run on the queries that are not timed: once, and on for filterWarmUp, or for filterPasses if that is less.
+	filterWarmUp, filterPasses = 2 * time.Second, 10
 	// Postgres alone gets enough queries to score about this many rows.
 	scoredRows = 500_000
 	// graphQueries is how many pgvector's iterative scan gets.
@@ -127,8 +127,9 @@ func (c *client) filterSettings(ctx context.Context, t *sqlTable, part int, grap
 // warmUpUnjudged runs the queries from first to end over and over, for the steering to sample.
 func (r *run) warmUpUnjudged(ctx context.Context, s *setting, first, end int) error {
 	return s.wrapped(ctx, func() (err error) {
-		for i, started := 0, time.Now(); first < end && err == nil && (i < end-first || time.Since(started) < filterWarmUp); i++ {
-			_, err = s.search(ctx, 0, first+i%(end-first))
+		n := end - first
+		for i, started := 0, time.Now(); err == nil && i < filterPasses*n && (i < n || time.Since(started) < filterWarmUp); i++ {
+			_, err = s.search(ctx, 0, first+i%n)
 		}
 		return err
 	})
