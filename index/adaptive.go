@@ -84,6 +84,12 @@ func (s *searcher) sweepPart(i, seen int) {
 	for _, slot := range p.giants {
 		s.sums[slot] = hidden
 	}
+	if s.narrow(i) {
+		floor := s.floor(v)
+		s.leave(v, floor-1)
+		s.sift(i, s.gather(i, floor))
+		return
+	}
 	for from := 0; from < len(p.rows); {
 		step := firstSweep
 		if s.bar() <= aboveZero {

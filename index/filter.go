@@ -11,6 +11,9 @@ import (
 // one in fewShare of all, or fewPerHit for each row wanted.
 const fewShare, fewPerHit = 200, 8
 
+// Where less than one row in gatherShare passes, their sums are looked up and the others only cleared.
+const gatherShare = 16
+
 // A Condition holds for the rows where label number Label has one of Values.
 type Condition struct {
 	Label  int
@@ -41,6 +44,9 @@ func (s *Subset) Add(key []byte) bool {
 		at := (s.last + i) % len(parts)
 		if slot, ok := parts[at].dead.find(&parts[at].table, name); ok {
 			if s.last = at; !s.parts[at].has(slot) {
+				if s.parts[at].rows == 0 {
+					s.parts[at] = marks{bits: make([]uint64, (len(parts[at].rows)+63)/64), owned: true}
+				}
 				s.parts[at].mark(&parts[at].table, slot)
 				s.rows++
 			}
@@ -140,28 +146,49 @@ func (s *searcher) fewPass() bool {
 	return s.filter.active() && (s.filter.rows <= s.snapshot.rows/fewShare || s.filter.rows/fewPerHit <= s.best.k)
 }
 
+// narrow reports whether so few rows of a part pass that gather beats a sweep.
+func (s *searcher) narrow(part int) bool {
+	return s.visits[part].passing < len(s.snapshot.parts[part].rows)/gatherShare
+}
+
+// eachPossible visits the slots that survey counted in a part, which admits has yet to check.
+func (s *searcher) eachPossible(part int, visit func(slot int)) {
+	if c := s.visits[part].narrowest; c != nil {
+		for _, value := range c.Values {
+			for _, slot := range s.snapshot.parts[part].having(c.Label, value) {
+				visit(int(slot))
+			}
+		}
+		return
+	}
+	for i, word := range s.filter.among.parts[part].bits {
+		for ; word != 0; word &= word - 1 {
+			visit(i<<6 + bits.TrailingZeros64(word))
+		}
+	}
+}
+
+// gather is a sweep of a whole part that looks only at the rows which may pass.
+func (s *searcher) gather(part, floor int) []int32 {
+	s.harvest = s.harvest[:0]
+	s.eachPossible(part, func(slot int) {
+		if sum := s.sums[slot]; int(sum) >= floor {
+			s.harvest = append(s.harvest, int32(sum)<<16|int32(slot))
+		}
+	})
+	clear(s.sums[:len(s.snapshot.parts[part].rows)])
+	return s.admitted(part, s.harvest)
+}
+
 // reorderPassing scores each row that passes, and returns how many they are.
 func (s *searcher) reorderPassing() (rows int) {
 	for part := range s.snapshot.parts {
 		s.batch = s.batch[:0]
-		add := func(slot int) {
+		s.eachPossible(part, func(slot int) {
 			if s.admits(part, slot) {
 				s.batch = append(s.batch, candidate{part: int32(part), slot: uint16(slot), sum: hidden})
 			}
-		}
-		if c := s.visits[part].narrowest; c != nil {
-			for _, value := range c.Values {
-				for _, slot := range s.snapshot.parts[part].having(c.Label, value) {
-					add(int(slot))
-				}
-			}
-		} else {
-			for i, word := range s.filter.among.parts[part].bits {
-				for ; word != 0; word &= word - 1 {
-					add(i<<6 + bits.TrailingZeros64(word))
-				}
-			}
-		}
+		})
 		s.reorder(s.batch)
 		rows += len(s.batch)
 	}

@@ -41,9 +41,12 @@ func (s *searcher) scout(part int) {
 		}
 	}
 	var found []int32
-	if read := s.addRuns(p); p.sparse(read) {
+	switch read := s.addRuns(p); {
+	case p.sparse(read):
 		found = s.revisit(part, read, 1)
-	} else {
+	case s.narrow(part):
+		found = s.gather(part, 1)
+	default:
 		found = s.sweep(part, 0, len(p.rows), 1)
 	}
 	found = greatest(found, want)
