@@ -77,11 +77,13 @@ func (w *writer) twin(kind Twin, root *pg.Node) string {
 		return w.keysAndScores(w.best(and(append(conjuncts(w.stmt.GetWhereClause()), tied)...), order))
 	case Passing, Estimate:
 		stmt := &pg.SelectStmt{TargetList: w.keyTargets(), FromClause: w.stmt.GetFromClause(), WhereClause: w.stmt.GetWhereClause()}
+		passing := w.text(inScope(selection(stmt), w.needs))
 		if kind == Estimate {
-			return "EXPLAIN " + w.text(inScope(selection(stmt), w.needs))
+			return "EXPLAIN " + passing
 		}
-		stmt.LimitCount = w.parameter(ParamDepth)
-		return w.text(inScope(selection(stmt), w.needs))
+		// The CTE has it planned for all its rows. A generic plan takes an unknown LIMIT
+		// for a tenth of them, and so a scan of the table for cheaper than the filter's index.
+		return fmt.Sprintf("WITH pgsindi_passing AS MATERIALIZED (%s) SELECT * FROM pgsindi_passing LIMIT $%d", passing, w.param+ParamDepth)
 	case Width:
 		return fmt.Sprintf("SELECT * FROM (SELECT) AS pgsindi_one LEFT JOIN (%s) AS pgsindi_best ON false",
 			w.text(inScope(w.best(nil, nil), w.needs)))

@@ -37,6 +37,21 @@ func TestStrategyFollowsTheFilter(t *testing.T) {
 	c.finds(against, vector)
 }
 
+// From its sixth run, Postgres may plan a statement for the average value, which here a third of the rows have.
+func TestRareValueKeepsItsBTree(t *testing.T) {
+	const rows = 20_000
+	s := newSite(t).docs(corpus.Sparsevec, rows)
+	s.direct.exec("UPDATE docs SET tenant_id = CASE WHEN id % 100 = 1 THEN 2 ELSE id % 2 END; CREATE INDEX ON docs (tenant_id); ANALYZE docs")
+	c, vector := s.serve().searcher(), newVectors(corpus.Sparsevec, 2).next(90)
+	const sql = "SELECT id FROM docs WHERE tenant_id = $2 ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
+	for run := range 8 {
+		if read := c.reads("docs", sql, vector, 2); read > rows/2 {
+			t.Errorf("in run %d, Postgres read %d rows", run, read)
+		}
+	}
+	c.finds(sql, vector, 2)
+}
+
 func TestThresholdTakesNoScan(t *testing.T) {
 	c := newSite(t).docs(corpus.Sparsevec, 3000).serve().searcher()
 	c.exec("RESET sindi.recall")
