@@ -78,6 +78,14 @@ func byUpper(a, b scored) int {
 
 // cut keeps the best k rows and the spare ones, best first.
 func (b *best) cut() {
+	if b.positive() { // most rows have fallen below the bar since they were offered, and need no sorting
+		b.rows = slices.DeleteFunc(b.rows, func(row scored) bool {
+			if row.upper < b.bar {
+				b.leave(row.upper)
+			}
+			return row.upper < b.bar
+		})
+	}
 	slices.SortFunc(b.rows, byScore)
 	if len(b.rows) <= b.k {
 		return
