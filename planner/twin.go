@@ -81,9 +81,13 @@ func (w *writer) twin(kind Twin, root *pg.Node) string {
 		if kind == Estimate {
 			return "EXPLAIN " + passing
 		}
-		// The CTE has it planned for all its rows. A generic plan takes an unknown LIMIT
-		// for a tenth of them, and so a scan of the table for cheaper than the filter's index.
-		return fmt.Sprintf("WITH pgsindi_passing AS MATERIALIZED (%s) SELECT * FROM pgsindi_passing LIMIT $%d", passing, w.param+ParamDepth)
+		// Postgres takes an unknown LIMIT for a tenth of the rows. If only its generic plan did, a scan
+		// of the table would beat the filter's index, so a subquery hides the LIMIT from every plan.
+		// Joins would then be planned to start fast, so a CTE has them planned for all their rows.
+		if len(w.sources) > 1 || has[*pg.SubLink](selection(stmt)) {
+			passing = "WITH pgsindi_passing AS MATERIALIZED (" + passing + ") SELECT * FROM pgsindi_passing"
+		}
+		return fmt.Sprintf("%s LIMIT (SELECT $%d)", passing, w.param+ParamDepth)
 	case Width:
 		return fmt.Sprintf("SELECT * FROM (SELECT) AS pgsindi_one LEFT JOIN (%s) AS pgsindi_best ON false",
 			w.text(inScope(w.best(nil, nil), w.needs)))
