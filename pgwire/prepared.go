@@ -9,7 +9,7 @@ import (
 )
 
 // maxPrepared is how many statements of ours a session keeps prepared.
-const maxPrepared = 32
+const maxPrepared = 256
 
 // A Query is a statement of the caller's. It stays prepared in the session.
 type Query struct {

@@ -19,6 +19,9 @@ func (s *Search) readFilter() {
 			s.NoNulls = true
 			continue
 		}
+		if condition.GetAConst().GetBoolval().GetBoolval() {
+			continue
+		}
 		s.Filters++
 		if equality := s.asEquality(condition); equality.Column != "" {
 			s.Equalities = append(s.Equalities, equality)
@@ -62,13 +65,13 @@ func (s *Search) asEquality(condition *pg.Node) (e Equality) {
 	}
 
 	comparison := condition.GetAExpr()
-	if schema, operator := splitName(comparison.GetName()); operator != "=" || schema != "" && schema != "pg_catalog" {
+	if builtInOperator(comparison) != "=" {
 		return e
 	}
 	column, values := comparison.GetLexpr(), []*pg.Node{comparison.GetRexpr()}
 	switch comparison.GetKind() {
 	case pg.A_Expr_Kind_AEXPR_OP:
-		if column.GetColumnRef() == nil {
+		if !has[*pg.ColumnRef](column) {
 			column, values[0] = values[0], column
 		}
 	case pg.A_Expr_Kind_AEXPR_IN:
@@ -88,6 +91,9 @@ func (s *Search) asEquality(condition *pg.Node) (e Equality) {
 			return Equality{}
 		}
 		e.Values = append(e.Values, operand)
+	}
+	if e.AsText = isType(column.GetTypeCast().GetTypeName(), "text"); e.AsText {
+		column = column.GetTypeCast().GetArg()
 	}
 	e.Column = s.columnOf(column)
 	return e
@@ -112,9 +118,8 @@ func arrayValues(array *pg.Node) (values []*pg.Node, whole bool) {
 
 // asThreshold reads a comparison that only rows from some score up can pass.
 func (s *Search) asThreshold(comparison *pg.A_Expr) *Threshold {
-	schema, operator := splitName(comparison.GetName())
-	direction := map[string]float64{">": 1, ">=": 1, "<": -1, "<=": -1}[operator]
-	if schema != "" || direction == 0 || comparison.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
+	direction := map[string]float64{">": 1, ">=": 1, "<": -1, "<=": -1}[builtInOperator(comparison)]
+	if direction == 0 || comparison.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
 		return nil
 	}
 	score, bound := comparison.GetLexpr(), comparison.GetRexpr()

@@ -131,7 +131,7 @@ func (s *scanned) lift() (shape string, literal []byte, uses int) {
 func (s *scanned) vectorLiteral() []byte {
 	const reach = 12
 	for at, t := range slices.Backward(s.tokens) {
-		if !s.is(t, SparseIP, InnerProduct, "#") {
+		if !s.is(t, SparseIP, InnerProduct, Inlined, "#") {
 			continue
 		}
 		for _, near := range s.tokens[at:min(at+reach, len(s.tokens))] {

@@ -89,8 +89,19 @@ func (s *Search) namesIn(root proto.Message) (n Names) {
 // plainOperators are those that nobody gives a side effect.
 var plainOperators = []string{"=", "<>", "<", "<=", ">", ">=", "BETWEEN", "NOT BETWEEN", "-", "*"}
 
-func isContextual(root *pg.Node) bool {
-	return len(collect[*pg.RangeVar](root)) > 1 ||
-		slices.ContainsFunc(collect[*pg.FuncCall](root), func(call *pg.FuncCall) bool { return asScorings(call) == nil }) ||
-		slices.ContainsFunc(collect[*pg.A_Const](root), func(c *pg.A_Const) bool { return c.GetSval() != nil })
+// isContextual reports whether a statement may mean something else if it is parsed later.
+func isContextual(root *pg.Node) (contextual bool) {
+	descend(root, func(node proto.Message) bool {
+		switch n := node.(type) {
+		case *pg.FuncCall:
+			contextual = contextual || asScorings(n) == nil
+		case *pg.A_Const:
+			contextual = contextual || n.GetSval() != nil
+		case *pg.TypeCast: // Citus quotes its numbers
+			schema, _ := splitName(n.GetTypeName().GetNames())
+			return n.GetArg().GetAConst() == nil || schema != "pg_catalog" || !isType(n.GetTypeName(), numberTypes...)
+		}
+		return true
+	})
+	return contextual || len(collect[*pg.RangeVar](root)) > 1
 }

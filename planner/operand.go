@@ -20,6 +20,8 @@ type Operand struct {
 	Cast string
 	// ViaText is set if the first cast is to a type of text or to json.
 	ViaText bool
+
+	viaInteger bool // some cast is to an integer
 }
 
 var (
@@ -44,6 +46,7 @@ func asOperand(node *pg.Node, types []string) (operand Operand, ok bool) {
 			operand.Cast = quote(splitName(cast.GetTypeName().GetNames()))
 		}
 		operand.ViaText = isType(cast.GetTypeName(), textTypes...)
+		operand.viaInteger = operand.viaInteger || isType(cast.GetTypeName(), integerTypes...)
 		node = cast.GetArg()
 	}
 	constant := node.GetAConst()

@@ -113,13 +113,15 @@ type Search struct {
 const (
 	SparseIP     = "sparse_ip"
 	InnerProduct = "inner_product"
-	Operator     = "<#>"
+	// Inlined is the function behind Operator. Citus sends it to its workers in place of SparseIP.
+	Inlined  = "sparsevec_negative_inner_product"
+	Operator = "<#>"
 )
 
 // A Score is the name of a function or operator, as it was written.
 type Score struct {
 	Schema string // empty if the search path decides
-	Name   string // SparseIP, InnerProduct or Operator
+	Name   string // one of the names above
 }
 
 // Sign is what the score is multiplied by to give the inner product.
@@ -149,6 +151,8 @@ type Equality struct {
 	Values []Operand
 	// Array says that the one value is an array of them.
 	Array bool
+	// AsText says that the column is cast to text, as Citus writes one of type varchar.
+	AsText bool
 }
 
 // A Threshold holds only for rows whose inner product is at least Sign times Value.

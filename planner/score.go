@@ -3,6 +3,7 @@ package planner
 import (
 	"cmp"
 	"math"
+	"slices"
 	"strconv"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -23,7 +24,7 @@ func asScorings(node proto.Message) (found []scoring) {
 	var args []*pg.Node
 	switch n := node.(type) {
 	case *pg.FuncCall:
-		if score.Schema, score.Name = splitName(n.GetFuncname()); score.Name == SparseIP || score.Name == InnerProduct {
+		if score.Schema, score.Name = splitName(n.GetFuncname()); slices.Contains([]string{SparseIP, InnerProduct, Inlined}, score.Name) {
 			args = n.GetArgs()
 		}
 	case *pg.A_Expr:
@@ -78,9 +79,17 @@ type form struct {
 
 var numberTypes = []string{"int2", "int4", "int8", "float4", "float8", "numeric"}
 
+// builtInOperator returns the name of an operator, unless that is written with a schema of the user's.
+func builtInOperator(operation *pg.A_Expr) string {
+	if schema, name := splitName(operation.GetName()); schema == "" || schema == "pg_catalog" {
+		return name
+	}
+	return ""
+}
+
 // asNumber reads a parameter or a constant. In -1::float8, the minus is no part of the constant.
 func asNumber(node *pg.Node) (Operand, bool) {
-	if _, name := splitName(node.GetAExpr().GetName()); name != "-" || node.GetAExpr().GetLexpr() != nil {
+	if builtInOperator(node.GetAExpr()) != "-" || node.GetAExpr().GetLexpr() != nil {
 		return asOperand(node, numberTypes)
 	}
 	operand, ok := asOperand(node.GetAExpr().GetRexpr(), numberTypes)
@@ -99,8 +108,8 @@ func (s scoring) form(expr *pg.Node) (f form, ok bool) {
 		return f, ok
 	}
 	operation := expr.GetAExpr()
-	schema, operator := splitName(operation.GetName())
-	if schema != "" || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
+	operator := builtInOperator(operation)
+	if operator == "" || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
 		return f, false
 	}
 	left, right := operation.GetLexpr(), operation.GetRexpr()
@@ -125,7 +134,7 @@ func (s scoring) form(expr *pg.Node) (f form, ok bool) {
 func (f *form) apply(operator string, operand Operand) bool {
 	value, err := strconv.ParseFloat(operand.Text, 64)
 	// A cast could round a fraction to zero.
-	known := err == nil && math.Abs(value) < 1e30 && (operand.Cast == "" || value == math.Trunc(value))
+	known := err == nil && math.Abs(value) < 1e30 && (!operand.viaInteger || value == math.Trunc(value))
 	switch additive := operator == "+" || operator == "-"; {
 	case additive && operand.Param > 0:
 		f.rounded, f.finite = true, append(f.finite, operand.Param)

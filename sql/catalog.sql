@@ -3,6 +3,7 @@
 DO $$
 DECLARE
     installed integer;
+    sharding  text;
 BEGIN
     -- Two installs at once take turns. The number is "pgsindi" in ASCII.
     PERFORM pg_catalog.pg_advisory_xact_lock(31638942974567529);
@@ -19,7 +20,11 @@ BEGIN
                       HINT = pg_catalog.format('Have the database''s owner run: GRANT CREATE ON DATABASE %I TO %I;',
                                                pg_catalog.current_database(), current_user);
         END IF;
+        -- Or else Citus might take it for a tenant's.
+        sharding := pg_catalog.current_setting('citus.enable_schema_based_sharding', true);
+        PERFORM pg_catalog.set_config('citus.enable_schema_based_sharding', 'off', true) WHERE sharding = 'on';
         CREATE SCHEMA sindi;
+        PERFORM pg_catalog.set_config('citus.enable_schema_based_sharding', 'on', true) WHERE sharding = 'on';
         COMMENT ON SCHEMA sindi IS 'pgsindi: the columns that the proxy indexes';
     ELSIF NOT (SELECT pg_catalog.pg_has_role(nspowner, 'USAGE') FROM pg_catalog.pg_namespace WHERE nspname = 'sindi') THEN
         RAISE 'schema "sindi" belongs to another role'
@@ -28,36 +33,12 @@ BEGIN
                       (SELECT nspowner::pg_catalog.regrole FROM pg_catalog.pg_namespace WHERE nspname = 'sindi'));
     END IF;
 
-    IF pg_catalog.to_regclass('sindi.schema_version') IS NULL THEN
-        CREATE TABLE sindi.schema_version (version integer PRIMARY KEY);
-        INSERT INTO sindi.schema_version VALUES (1);
-
-        -- The column is named twice. Its number survives a rename. Its name
-        -- survives a dump and restore, which shows as a relation whose oid is
-        -- no longer created_oid.
-        CREATE TABLE sindi.indexes (
-            id             bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-            relation       pg_catalog.regclass NOT NULL,
-            created_oid    oid NOT NULL,
-            created_attnum smallint NOT NULL,
-            created_name   name NOT NULL,
-            options        jsonb NOT NULL
-        );
-        CREATE INDEX indexes_relation ON sindi.indexes (relation);
+    IF pg_catalog.to_regclass('sindi.schema_version') IS NOT NULL THEN
+        SELECT max(version) INTO installed FROM sindi.schema_version;
     END IF;
-
-    SELECT max(version) INTO installed FROM sindi.schema_version;
     IF installed > 1 THEN
         RAISE 'schema "sindi" has version %, and this pgsindi knows only version 1', installed
             USING ERRCODE = 'feature_not_supported', HINT = 'Use a newer pgsindi.';
-    END IF;
-
-    -- It must be older than any slot that streams it, so it is made here.
-    IF NOT EXISTS (SELECT FROM pg_catalog.pg_publication WHERE pubname = 'pgsindi') THEN
-        CREATE PUBLICATION pgsindi;
-        IF pg_catalog.current_setting('server_version_num')::integer >= 180000 THEN
-            ALTER PUBLICATION pgsindi SET (publish_generated_columns = stored);
-        END IF;
     END IF;
 END
 $$;
@@ -87,14 +68,90 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE VIEW sindi.indexed_columns AS
-SELECT x.id, x.relation, a.attname AS attribute, a.attnum, x.options
-FROM sindi.indexes x
-JOIN pg_catalog.pg_attribute a ON a.attrelid = x.relation AND NOT a.attisdropped
- AND a.attnum = sindi.attnum_of(x.relation, x.created_oid, x.created_attnum, x.created_name);
+-- Makes what each node of a Citus cluster has of its own. Citus must not copy publication
+-- pgsindi: it fails to add a node while such a one holds a partitioned table.
+CREATE OR REPLACE FUNCTION sindi.make_local_objects() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    citus text[] := ARRAY(SELECT name FROM unnest('{citus.enable_ddl_propagation,citus.use_citus_managed_tables}'::text[]) name
+                           WHERE current_setting(name, true) = 'on');
+BEGIN
+    PERFORM pg_advisory_xact_lock(31638942974567529);
+    PERFORM set_config(name, 'off', true) FROM unnest(citus) name;
 
--- The proxy reads these on each client's own connection. They hold no more
--- than the system catalogs show to everyone.
+    IF to_regclass('sindi.schema_version') IS NULL THEN
+        CREATE TABLE sindi.schema_version (version integer PRIMARY KEY);
+        INSERT INTO sindi.schema_version VALUES (1);
+
+        -- The column is named twice. Its number survives a rename. Its name
+        -- survives a dump and restore, which shows as a relation whose oid is
+        -- no longer created_oid.
+        CREATE TABLE sindi.indexes (
+            id             bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+            relation       regclass NOT NULL,
+            created_oid    oid NOT NULL,
+            created_attnum smallint NOT NULL,
+            created_name   name NOT NULL,
+            options        jsonb NOT NULL
+        );
+        CREATE INDEX indexes_relation ON sindi.indexes (relation);
+    END IF;
+
+    CREATE OR REPLACE VIEW sindi.indexed_columns AS
+    SELECT x.id, x.relation, a.attname AS attribute, a.attnum, x.options
+    FROM sindi.indexes x
+    JOIN pg_attribute a ON a.attrelid = x.relation AND NOT a.attisdropped
+     AND a.attnum = sindi.attnum_of(x.relation, x.created_oid, x.created_attnum, x.created_name);
+
+    -- The proxy reads these on each client's own connection. They hold no more
+    -- than the system catalogs show to everyone.
+    GRANT SELECT ON sindi.schema_version, sindi.indexes, sindi.indexed_columns TO PUBLIC;
+
+    -- It must be older than any slot that streams it, so it is made here.
+    IF NOT EXISTS (SELECT FROM pg_publication WHERE pubname = 'pgsindi') THEN
+        CREATE PUBLICATION pgsindi;
+        IF current_setting('server_version_num')::integer >= 180000 THEN
+            ALTER PUBLICATION pgsindi SET (publish_generated_columns = stored);
+        END IF;
+    END IF;
+
+    PERFORM set_config(name, 'on', true) FROM unnest(citus) name;
+END
+$$;
+
+DO $$ BEGIN PERFORM sindi.make_local_objects(); END $$;
+
+CREATE OR REPLACE FUNCTION sindi.is_published(publication name, relation oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+                    WHERE p.pubname = publication AND r.prrelid = relation);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION sindi.publish(relation regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT sindi.is_published('pgsindi', relation) THEN
+        EXECUTE format('ALTER PUBLICATION pgsindi ADD TABLE ONLY %s', relation);
+    END IF;
+    -- A publication from before version 18 leaves generated columns out.
+    IF EXISTS (SELECT FROM pg_publication p WHERE p.pubname = 'pgsindi' AND to_jsonb(p) ->> 'pubgencols' <> 's')
+       AND EXISTS (SELECT FROM pg_attribute a WHERE a.attrelid = relation AND a.attgenerated <> '') THEN
+        ALTER PUBLICATION pgsindi SET (publish_generated_columns = stored);
+    END IF;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION sindi.unpublish_unindexed(relation regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_variable
+BEGIN
+    IF sindi.is_published('pgsindi', relation) AND NOT EXISTS (SELECT FROM sindi.indexed_columns x WHERE x.relation = relation) THEN
+        EXECUTE format('ALTER PUBLICATION pgsindi DROP TABLE ONLY %s', relation);
+    END IF;
+END
+$$;
+
 GRANT USAGE ON SCHEMA sindi TO PUBLIC;
-GRANT SELECT ON sindi.schema_version, sindi.indexes, sindi.indexed_columns TO PUBLIC;
-GRANT EXECUTE ON FUNCTION sindi.is_vector, sindi.attnum_of TO PUBLIC;
+GRANT EXECUTE ON FUNCTION sindi.is_vector, sindi.attnum_of, sindi.is_published, sindi.publish, sindi.unpublish_unindexed TO PUBLIC;

@@ -5,7 +5,10 @@ DECLARE
     table_owner regrole := (SELECT relowner FROM pg_class WHERE oid = relation);
     installer   regrole := (SELECT pubowner FROM pg_publication WHERE pubname = 'pgsindi');
 BEGIN
-    IF table_owner IS NULL OR attribute IS NULL THEN
+    IF sindi.is_worker() AND sindi.is_distributed(relation) THEN
+        RAISE 'table % is distributed, and this is a worker', relation
+            USING ERRCODE = 'object_not_in_prerequisite_state', HINT = 'Run this on the coordinator.';
+    ELSIF table_owner IS NULL OR attribute IS NULL THEN
         RAISE 'a table and a column are required'
             USING ERRCODE = 'invalid_parameter_value', HINT = 'For example: sindi.create_index(''docs'', ''embedding'')';
     ELSIF NOT pg_has_role(table_owner, 'USAGE') THEN
@@ -20,6 +23,7 @@ BEGIN
     END IF;
     -- This mode conflicts with itself, and not with the proxy's reads.
     LOCK TABLE sindi.indexes IN SHARE UPDATE EXCLUSIVE MODE;
+    PERFORM sindi.heed_announcement(relation);
 END
 $$;
 
@@ -102,15 +106,8 @@ BEGIN
           FROM pg_attribute a WHERE a.attrelid = relation AND a.attname = attribute;
     END IF;
 
-    IF NOT EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
-                    WHERE p.pubname = 'pgsindi' AND r.prrelid = relation) THEN
-        EXECUTE format('ALTER PUBLICATION pgsindi ADD TABLE ONLY %s', relation);
-    END IF;
-    -- A publication from before version 18 leaves generated columns out.
-    IF EXISTS (SELECT FROM pg_publication p WHERE p.pubname = 'pgsindi' AND to_jsonb(p) ->> 'pubgencols' <> 's')
-       AND EXISTS (SELECT FROM pg_attribute a WHERE a.attrelid = relation AND a.attgenerated <> '') THEN
-        ALTER PUBLICATION pgsindi SET (publish_generated_columns = stored);
-    END IF;
+    PERFORM sindi.publish(relation);
+    PERFORM sindi.announce(relation);
 END
 $$;
 
@@ -129,11 +126,8 @@ BEGIN
             USING ERRCODE = 'undefined_object', HINT = 'The view sindi.indexed_columns lists the indexes.';
     END IF;
 
-    IF NOT EXISTS (SELECT FROM sindi.indexed_columns x WHERE x.relation = relation)
-       AND EXISTS (SELECT FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
-                    WHERE p.pubname = 'pgsindi' AND r.prrelid = relation) THEN
-        EXECUTE format('ALTER PUBLICATION pgsindi DROP TABLE ONLY %s', relation);
-    END IF;
+    PERFORM sindi.unpublish_unindexed(relation);
+    PERFORM sindi.announce(relation);
 END
 $$;
 
@@ -150,6 +144,7 @@ BEGIN
         RAISE 'column "%" of % has no index', attribute, relation
             USING ERRCODE = 'undefined_object', HINT = 'The view sindi.indexed_columns lists the indexes.';
     END IF;
+    PERFORM sindi.announce(relation);
 END
 $$;
 

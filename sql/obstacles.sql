@@ -10,6 +10,9 @@ BEGIN
     IF tab.relpersistence <> 'p' THEN
         message := format('table %s is unlogged or temporary, so Postgres does not stream its changes', relation);
         hint := format('Use a permanent table, or run: ALTER TABLE %s SET LOGGED;', relation);
+    ELSIF tab.relam = (SELECT oid FROM pg_am WHERE amname = 'columnar') THEN
+        message := format('table %s is columnar, so Postgres does not stream its changes', relation);
+        hint := format('Run: ALTER TABLE %s SET ACCESS METHOD heap;', relation);
     ELSIF tab.relreplident = 'n' THEN
         message := format('table %s has REPLICA IDENTITY NOTHING', relation);
         hint := format('Give it a primary key and run: ALTER TABLE %s REPLICA IDENTITY DEFAULT;', relation);

@@ -2,7 +2,10 @@
 // Run "pgsindi install --print" to get it ready for a migration.
 package sql
 
-import _ "embed" // for the scripts
+import (
+	_ "embed" // for the scripts
+	"strings"
+)
 
 var (
 	//go:embed catalog.sql
@@ -13,6 +16,8 @@ var (
 	obstacles string
 	//go:embed indexes.sql
 	indexes string
+	//go:embed citus.sql
+	citus string
 	//go:embed sparse_ip.sql
 	sparseIP string
 )
@@ -20,5 +25,5 @@ var (
 // Install returns the install script. Like a psql script, it holds the
 // variable :'function_schema' where the schema of sparse_ip belongs.
 func Install() string {
-	return catalog + "\n" + tables + "\n" + obstacles + "\n" + indexes + "\n" + sparseIP
+	return strings.Join([]string{catalog, tables, obstacles, indexes, citus, sparseIP}, "\n")
 }

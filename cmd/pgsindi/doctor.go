@@ -18,14 +18,15 @@ import (
 
 func doctorCommand() *cobra.Command {
 	var upstream string
-	var options doctor.Options
+	options := doctor.Options{Cluster: true}
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check the server, the role and the indexes, and say how to mend them",
 		Long: `Doctor checks what the proxy needs, and prints the fix for each problem. It changes
 nothing, and exits with 1 if there is a problem.
 
-Run it on the proxy's machine, with the URL that serve is to get.`,
+Run it on the proxy's machine, with the URL that serve is to get. On a Citus
+coordinator it checks each worker, and the way to its proxy.`,
 		Example: `  pgsindi doctor --upstream postgres://replicator@localhost/shop`,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -47,8 +48,12 @@ Run it on the proxy's machine, with the URL that serve is to get.`,
 
 func printFindings(w io.Writer, findings []doctor.Finding) (problems int) {
 	var text strings.Builder
-	managed := false
+	managed, node := false, ""
 	for _, f := range findings {
+		if f.Node != node {
+			node = f.Node
+			fmt.Fprintf(&text, "\nWorker %s\n", node)
+		}
 		fmt.Fprintf(&text, "%-8s %-13s %s\n", f.Level, f.Subject, f.Text)
 		if f.Fix != "" {
 			fmt.Fprintf(&text, "%22s Fix: %s\n", "", f.Fix)

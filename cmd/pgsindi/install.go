@@ -17,7 +17,8 @@ func installCommand() *cobra.Command {
 		Long: `Install creates pgsindi's SQL objects in a database. It is safe to repeat.
 
 Run it as the role that runs your migrations. That role needs CREATE on the
-database and on the schema of sparse_ip; it need not be a superuser.`,
+database and on the schema of sparse_ip; it need not be a superuser.
+With Citus, run it once, on the coordinator.`,
 		Example: `  pgsindi install --upstream postgres://app@localhost/shop
   pgsindi install --print > migration.sql`,
 		Args: cobra.NoArgs,

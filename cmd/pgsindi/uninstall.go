@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -18,7 +19,9 @@ func uninstallCommand() *cobra.Command {
 yours depends on them, it stops and names that. It is safe to repeat.
 
 Run it as the role that installed pgsindi. If a proxy with --data-dir has left a
-slot, and that role may not replicate, run it again as the proxy's role.`,
+slot, and that role may not replicate, run it again as the proxy's role.
+
+On a Citus coordinator it does the same on each worker.`,
 		Example: `  pgsindi uninstall --upstream postgres://app@localhost/shop`,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -40,6 +43,9 @@ slot, and that role may not replicate, run it again as the proxy's role.`,
 			dropped, err := schema.DropSlots(ctx, conn)
 			if dropped > 0 {
 				_, _ = fmt.Fprintf(out, "Replication slots dropped: %d.\n", dropped)
+			}
+			if workers, _ := schema.Workers(ctx, conn); slices.ContainsFunc(workers, func(w schema.Worker) bool { return w.Route != "" }) {
+				_, _ = fmt.Fprintln(out, "Before you stop the workers' proxies, delete their rows from pg_dist_poolinfo.")
 			}
 			return err
 		},

@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/klauspost/cpuid/v2"
 
+	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/simd"
 )
 
@@ -31,6 +32,8 @@ const (
 
 // A Finding is the outcome of one check.
 type Finding struct {
+	// Node is the Citus worker that it is about, if any.
+	Node          string
 	Level         Level
 	Subject, Text string
 	// Fix is the statement or setting for a server of one's own, and Variants has those of managed ones.
@@ -44,36 +47,48 @@ type Options struct {
 	MaxMemory int64
 	// Resumes says that it is starting from a data directory, so that it has an idle slot and reads no table.
 	Resumes bool
+	// Cluster has a Citus coordinator's workers checked too.
+	Cluster bool
 }
 
 type checkup struct {
 	Options
 	config   *pgx.ConnConfig
 	conn     *pgx.Conn
-	role     string // as SQL
-	provider string // empty if it is none that we know
+	role     string          // as SQL
+	provider string          // empty if it is none that we know
+	workers  []schema.Worker // if it is their coordinator
 	findings []Finding
 }
 
 // Check runs every check that the ones before it leave possible.
 func Check(ctx context.Context, config *pgx.ConnConfig, options Options) []Finding {
+	c := newCheckup(config, options)
+	c.checkKernel()
+	c.run(ctx)
+	return c.findings
+}
+
+func newCheckup(config *pgx.ConnConfig, options Options) *checkup {
 	c := &checkup{Options: options, config: config.Copy(), role: pgx.Identifier{config.User}.Sanitize()}
 	if c.config.ConnectTimeout == 0 {
 		c.config.ConnectTimeout = connectTimeout
 	}
-	c.checkKernel()
+	return c
+}
+
+func (c *checkup) run(ctx context.Context) {
 	if !c.connect(ctx) {
-		return c.findings
+		return
 	}
 	defer func() { _ = c.conn.Close(ctx) }()
-	for _, check := range []func(context.Context) error{c.checkServer, c.checkSchema} {
+	for _, check := range []func(context.Context) error{c.findWorkers, c.checkServer, c.checkSchema, c.checkWorkers} {
 		if err := check(ctx); errors.Is(err, errTooOld) {
 			break
 		} else if err != nil {
 			c.note(Problem, "checks", "they could not be finished: "+err.Error(), "Mend that, and run them again.")
 		}
 	}
-	return c.findings
 }
 
 // note adds a finding, with the variant for the server's provider if that is known, and otherwise with all.
@@ -83,7 +98,7 @@ func (c *checkup) note(level Level, subject, text, fix string, variants ...Varia
 			variants = []Variant{v}
 		}
 	}
-	c.findings = append(c.findings, Finding{level, subject, text, fix, variants})
+	c.findings = append(c.findings, Finding{Level: level, Subject: subject, Text: text, Fix: fix, Variants: variants})
 }
 
 func (c *checkup) ok(subject, format string, args ...any) {
@@ -102,7 +117,8 @@ func (c *checkup) connect(ctx context.Context) bool {
 	var err error
 	if c.conn, err = pgx.ConnectConfig(ctx, c.config); err == nil {
 		// No check may wait behind a migration, and so hold up the statements behind that.
-		_, err = c.conn.Exec(ctx, "SET search_path = pg_catalog, pg_temp; SET lock_timeout = '200ms'; SET statement_timeout = '10s'; SET jit = off")
+		_, err = c.conn.Exec(ctx, "SET search_path = pg_catalog, pg_temp; SET lock_timeout = '200ms'; SET statement_timeout = '10s'; SET jit = off; "+
+			schema.ShowShards)
 	}
 	if err != nil {
 		c.note(Problem, "connection", cause(err), "Check the host, port, database, user, password and sslmode in --upstream, and pg_hba.conf.", directHosts...)

@@ -23,12 +23,12 @@ const (
 
 func (c *checkup) checkSchema(ctx context.Context) error {
 	const subject = "schema"
-	var installed, published, lacksFunction bool
+	var installed, published, citus, announces, lacksFunction bool
 	err := c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'sindi' AND tablename = 'schema_version'),
-		EXISTS (SELECT FROM pg_publication WHERE pubname = $1),
+		EXISTS (SELECT FROM pg_publication WHERE pubname = $1), `+schema.HasCitus+`, EXISTS (SELECT FROM pg_publication WHERE pubname = $3),
 		EXISTS (SELECT FROM pg_type t WHERE t.typname IN ('jsonb', 'sparsevec') AND NOT EXISTS (
 			SELECT FROM pg_proc WHERE proname = 'sparse_ip' AND starts_with(prosrc, $2) AND proargtypes[0] = t.oid))`,
-		schema.Publication, schema.FunctionMark).Scan(&installed, &published, &lacksFunction)
+		schema.Publication, schema.FunctionMark, schema.Announcements).Scan(&installed, &published, &citus, &announces, &lacksFunction)
 	version := schema.Version
 	if err == nil && installed {
 		err = c.conn.QueryRow(ctx, "SELECT max(version) FROM sindi.schema_version").Scan(&version)
@@ -36,6 +36,9 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
+	case !installed && announces:
+		c.ok(subject, "installed from the coordinator; the first proxy on this worker lists its shards")
+		return nil
 	case !installed:
 		c.note(Problem, subject, "pgsindi is not installed in this database", install)
 		return nil
@@ -44,6 +47,8 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 		return nil
 	case !published:
 		c.note(Problem, subject, "publication "+schema.Publication+" does not exist", install)
+	case citus && !announces:
+		c.note(Warning, subject, "it was installed before Citus, so no distributed table can be indexed", install)
 	case lacksFunction:
 		c.note(Warning, subject, "sparse_ip is missing for jsonb or sparsevec, as when pgvector was added later", install)
 	default:
@@ -52,7 +57,13 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 	if err := c.checkLostColumns(ctx); err != nil {
 		return err
 	}
-	return c.checkIndexes(ctx)
+	distributed := 0
+	if announces {
+		if distributed, err = c.checkDistributed(ctx); err != nil {
+			return err
+		}
+	}
+	return c.checkIndexes(ctx, distributed)
 }
 
 func (c *checkup) checkLostColumns(ctx context.Context) error {
@@ -66,15 +77,16 @@ func (c *checkup) checkLostColumns(ctx context.Context) error {
 	return err
 }
 
-func (c *checkup) checkIndexes(ctx context.Context) error {
+func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 	indexes, err := replica.ReadIndexes(ctx, c.conn)
 	if err != nil {
 		return err
 	}
-	if len(indexes) == 0 {
+	if len(indexes)+distributed == 0 {
 		c.note(Warning, "index", "no column is indexed", "As the table's owner: SELECT sindi.create_index('docs', 'embedding');")
 	}
-	var total uint64
+	var total, shardBytes uint64
+	var shards, shardRows int64
 	for _, x := range indexes {
 		name := x.Table + "." + x.Attribute
 		if x.Problem != "" {
@@ -88,9 +100,14 @@ func (c *checkup) checkIndexes(ctx context.Context) error {
 		rows, bytes, err := c.estimate(ctx, x)
 		if total += bytes; err != nil {
 			c.note(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
+		} else if x.Shard {
+			shards, shardRows, shardBytes = shards+1, shardRows+rows, shardBytes+bytes
 		} else {
 			c.ok("index", "%s: its key and publication are in order; about %s rows in %s", name, humanize.Comma(rows), humanize.IBytes(bytes))
 		}
+	}
+	if shards > 0 {
+		c.ok("index", "%d of shards: their keys and publication are in order; about %s rows in %s", shards, humanize.Comma(shardRows), humanize.IBytes(shardBytes))
 	}
 	need := fmt.Sprintf("the indexes need about %s, and may take %s", humanize.IBytes(total), humanize.IBytes(uint64(c.MaxMemory)))
 	if total > uint64(c.MaxMemory) {

@@ -41,6 +41,9 @@ func (c *checkup) checkServer(ctx context.Context) error {
 		c.ok("version", "Postgres %s, a primary", version)
 	}
 
+	if !c.needsProxy(ctx) {
+		return nil
+	}
 	if walLevel == "logical" {
 		c.ok("wal_level", "logical")
 	} else {

@@ -151,7 +151,8 @@ func (b *sandbox) command(ctx context.Context, program string, args ...string) *
 		return strings.HasPrefix(variable, "PG")
 	})
 	// On macOS the postmaster refuses to start without a valid locale.
-	cmd.Env = append(cmd.Env, "LC_ALL=C")
+	// One that connects to others looks for a client certificate in its home.
+	cmd.Env = append(cmd.Env, "LC_ALL=C", "HOME="+b.dir)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Credential: b.owner}
 	// On SIGQUIT initdb and the postmaster release their shared memory and exit.
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGQUIT) }

@@ -80,7 +80,7 @@ func (s *search) readConditions() {
 			continue
 		}
 		f := families[slices.IndexFunc(families, func(f *family) bool { return f.has(s.column.Filters()[label].Type) })]
-		if labels, ok := s.labels(f, equality); ok {
+		if labels, ok := s.labels(f, equality); ok && (!equality.AsText || f.has(pgtype.TextOID)) {
 			s.where = append(s.where, index.Condition{Label: label, Values: labels})
 		}
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// maxHunches is for how many plans a session keeps a hunch.
-const maxHunches = 16
+// maxHunches is for how many plans a session keeps a hunch. Behind Citus, each shard has its plan.
+const maxHunches = 128
 
 // A hunch is how a plan's one search last went in a session. It lets the next
 // start before the probe has answered.

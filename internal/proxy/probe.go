@@ -117,7 +117,8 @@ var (
 var scoreSources = map[string]string{
 	planner.SparseIP:     schema.FunctionMark,
 	planner.InnerProduct: "sparsevec_inner_product",
-	planner.Operator:     "sparsevec_negative_inner_product",
+	planner.Inlined:      planner.Inlined,
+	planner.Operator:     planner.Inlined,
 }
 
 func probeOf(s *planner.Search) pgwire.Query {

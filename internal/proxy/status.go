@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/jackc/pglogrepl"
@@ -37,8 +38,10 @@ var (
 		FROM ROWS FROM (@unnest($1), @unnest($2), @unnest($3), @unnest($4), @unnest($5), @unnest($6), @unnest($7))
 			AS s (relation, attribute, state, rows, bytes, lag, detail)`)
 
-	installedQuery = schema.Qualify(`SELECT FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
+	// installedQuery has a row if pgsindi is installed, which says whether Citus hides shards.
+	installedQuery = schema.Qualify(`SELECT @current_setting('` + schema.HideShards + `', true) FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
 		WHERE n.nspname @= 'sindi' AND c.relname @= 'indexes'`)
+	hideQuery    = schema.Qualify(`SELECT @set_config('` + schema.HideShards + `', $1, true)`)
 	visibleQuery = `SELECT x.id, ` + schema.Fingerprint + schema.Qualify(`, c.oid::@regclass::@text AS relation, a.attname,
 		@row_security_active(c.oid), `+walPosition("flush")+`
 		FROM `) + schema.Indexes + schema.Qualify(`
@@ -80,7 +83,7 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 		const undefinedObject = "42704"
 		return nil, &pgwire.Error{Code: undefinedObject, Message: "pgsindi is not installed in this database", Hint: `Run "pgsindi install".`}
 	}
-	if answers, err = call.Ask(pgwire.Query{SQL: visibleQuery}, pgwire.Query{SQL: lostQuery}); err != nil {
+	if answers, err = askUnhidden(call, string(answers[0][0][0]) == "on", pgwire.Query{SQL: visibleQuery}, pgwire.Query{SQL: lostQuery}); err != nil {
 		return nil, err
 	}
 
@@ -109,6 +112,21 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 		result.Tag = "SHOW"
 	}
 	return result, err
+}
+
+// askUnhidden asks with Citus's shards in pg_class.
+func askUnhidden(call *pgwire.Call, hidden bool, queries ...pgwire.Query) ([][]pgwire.Row, error) {
+	if !hidden {
+		return call.Ask(queries...)
+	}
+	hide := func(value string) []pgwire.Query {
+		return []pgwire.Query{{SQL: hideQuery, Params: []pgwire.Param{textParam(value)}}}
+	}
+	answers, err := call.Ask(slices.Concat(hide("off"), queries, hide("on"))...)
+	if err != nil {
+		return nil, err
+	}
+	return answers[1:], nil
 }
 
 // statusRow turns a row of visibleQuery into one of the status. An empty number is NULL.

@@ -15,6 +15,7 @@ type definition struct {
 	id          int64
 	table       string // as SQL
 	partitioned bool
+	shard       bool     // of a distributed table
 	relations   []uint32 // the table and its partitions, in order
 	attribute   string
 	columnType  uint32
@@ -75,7 +76,7 @@ func (d *definition) same(other *definition) bool {
 }
 
 var definitionsQuery = `
-SELECT x.id, c.oid::regclass::text, c.relkind = 'p', tree.oids, a.attname::text, a.atttypid,
+SELECT x.id, c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tree.oids, a.attname::text, a.atttypid,
 	(SELECT json_agg(json_build_object(
 		'name', k.attname, 'type', k.atttypid::int8,
 		'equals', format('OPERATOR(%s.%s)', op.oprnamespace::regnamespace, op.oprname),
@@ -141,7 +142,7 @@ ORDER BY x.id`
 func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
 	rows, _ := conn.Query(ctx, definitionsQuery, schema.Publication, id)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
-		err = row.Scan(&d.id, &d.table, &d.partitioned, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
+		err = row.Scan(&d.id, &d.table, &d.partitioned, &d.shard, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
 			&d.options, &d.fingerprint, &d.edition, &d.rows, &d.rewritten, &d.problem)
 		return d, err
 	})

@@ -15,6 +15,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
 const (
@@ -61,7 +63,8 @@ func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
 		// may hold any bytes, and one that is not UTF-8, in any column, would end the stream.
 		return conn.Exec(ctx, `
 			SELECT set_config('transaction_timeout', '0', false) WHERE current_setting('transaction_timeout', true) IS NOT NULL;
-			SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE getdatabaseencoding() = 'SQL_ASCII'`).Close()
+			SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE getdatabaseencoding() = 'SQL_ASCII';
+			`+schema.ShowShards).Close()
 	}
 	return config
 }

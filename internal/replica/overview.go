@@ -14,12 +14,14 @@ type Index struct {
 	// Table is SQL, and Attribute a plain name.
 	Table, Attribute string
 	Type             vector.Type
+	// Shard says that the table is one of Citus's.
+	Shard bool
 	// Problem is why it cannot be loaded, with the remedy.
 	Problem string
 }
 
 func (d *definition) describe() Index {
-	return Index{d.id, d.table, d.attribute, vector.TypeOf(d.columnType), d.problem}
+	return Index{d.id, d.table, d.attribute, vector.TypeOf(d.columnType), d.shard, d.problem}
 }
 
 // ReadIndexes returns the indexes as a replica with the session's role would

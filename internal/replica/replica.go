@@ -5,7 +5,8 @@
 // that slot's stream. Once the new stream has caught up, it takes over the older
 // columns and the old slot goes, so one slot serves them all. With a data
 // directory the slot is permanent, and whenever there is no stream, the columns
-// come from the last checkpoint if they can.
+// come from the last checkpoint if they can. On a node of Citus the columns are
+// those of its shards, which the replica has listed there as they come and go.
 //
 // Invariants:
 //

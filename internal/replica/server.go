@@ -19,6 +19,7 @@ type server struct {
 	flushed    LSN
 	retained   int64
 	installed  bool
+	sharded    bool   // it is a node of Citus, and the indexes of distributed tables are announced to it
 	problem    string // why no index can be kept, with the remedy
 }
 
@@ -28,13 +29,14 @@ func readServer(ctx context.Context, conn *pgx.Conn) (s server, err error) {
 	var xminAge int64
 	err = conn.QueryRow(ctx, `
 		SELECT current_database(), pg_current_snapshot()::text, to_regclass('sindi.schema_version') IS NOT NULL,
-		       pg_is_in_recovery(), current_setting('wal_level'),
+		       EXISTS (SELECT FROM pg_publication WHERE pubname = $2), pg_is_in_recovery(), current_setting('wal_level'),
 		       current_setting('synchronous_standby_names'), current_setting('application_name'),
 		       (SELECT coalesce(max(age(backend_xmin)), 0) FROM pg_stat_activity WHERE datname = current_database()),
 		       flushed::text, (SELECT coalesce(greatest(max(flushed - restart_lsn), 0), 0)::int8 FROM pg_replication_slots
 		                        WHERE database = current_database() AND starts_with(slot_name, $1))
-		  FROM (SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END) AS wal (flushed)`, schema.SlotPrefix,
-	).Scan(&s.database, &snapshot, &s.installed, &recovering, &walLevel, &standbys, &application, &xminAge, &s.flushed, &s.retained)
+		  FROM (SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END) AS wal (flushed)`,
+		schema.SlotPrefix, schema.Announcements,
+	).Scan(&s.database, &snapshot, &s.installed, &s.sharded, &recovering, &walLevel, &standbys, &application, &xminAge, &s.flushed, &s.retained)
 	version := schema.Version
 	if err == nil && s.installed {
 		err = conn.QueryRow(ctx, "SELECT max(version) FROM sindi.schema_version").Scan(&version)

@@ -79,7 +79,16 @@ func dialSlot(ctx context.Context, config *pgx.ConnConfig, name string, m manner
 
 // create makes the slot. A temporary one ends with its connection, so a dead proxy retains no WAL.
 func (s *slot) create(ctx context.Context, temporary bool) error {
-	made, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.name, "pgoutput", pglogrepl.CreateReplicationSlotOptions{
+	citus := "SELECT WHERE current_setting('citus.enable_change_data_capture', true) IS NOT NULL"
+	answers, err := s.conn.Exec(ctx, citus).ReadAll()
+	if err != nil {
+		return err
+	}
+	plugin := schema.Plugin
+	if len(answers[0].Rows) > 0 {
+		plugin = schema.StockPlugin
+	}
+	made, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.name, pgx.Identifier{plugin}.Sanitize(), pglogrepl.CreateReplicationSlotOptions{
 		Temporary: temporary, Mode: pglogrepl.LogicalReplication, SnapshotAction: "EXPORT_SNAPSHOT",
 	})
 	if err != nil {

@@ -39,6 +39,7 @@ type supervisor struct {
 	load     *load   // nil unless one runs
 	keeper   *keeper // nil without a data directory
 	manner   manner  // of the next stream
+	shards   shards
 	horizon  horizon
 	failures int // of the last polls
 	knocked  time.Time
@@ -68,6 +69,8 @@ func (s *supervisor) run(ctx context.Context) {
 			s.retireAll(fmt.Errorf("%w: %w", errStreamEnded, s.stream.err))
 		case <-saved:
 			s.keeper.finishSaving()
+		case err := <-s.shards.outcome:
+			s.shards.finish(err, s.log)
 		case <-s.wake:
 			pause := pollPause
 			if s.trouble.State != "" {
@@ -82,6 +85,7 @@ func (s *supervisor) run(ctx context.Context) {
 }
 
 func (s *supervisor) stop() {
+	s.shards.stop()
 	if s.load != nil {
 		s.load.cancel()
 		<-s.load.done
@@ -168,9 +172,14 @@ func (s *supervisor) poll(ctx context.Context) error {
 	s.locked(func() { s.flushed, s.retained = server.flushed, server.retained })
 	s.database.Store(&server.database)
 	s.missing.Store(!server.installed)
-	if server.problem == "" {
+	if server.sharded {
+		s.shards.follow(ctx, s.conn, s.config, server.installed)
+	}
+	switch {
+	case server.problem == "":
 		s.report(Status{})
-	} else {
+	case !server.installed && s.shards.starting():
+	default:
 		s.report(Status{State: Failed, Detail: server.problem})
 		definitions = nil
 	}
@@ -307,7 +316,7 @@ func (s *supervisor) retireAll(why error) {
 
 // startLoad loads the indexes that are due; first those that a checkpoint has, if there is no stream.
 func (s *supervisor) startLoad(ctx context.Context) {
-	if s.load != nil {
+	if s.load != nil || s.shards.starting() {
 		return
 	}
 	l := &load{Replica: s.Replica, manner: s.manner, slot: schema.SlotPrefix + slotSuffix()}

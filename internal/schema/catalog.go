@@ -6,9 +6,10 @@ import "strings"
 
 // Indexes is a FROM clause with a row for each index: x is its row in
 // sindi.indexes, c its table, a its column, and i its key, if there is one.
+// It leaves out Citus's distributed tables, each of which has a trigger.
 var Indexes = Qualify(`
 	sindi.indexes x
-	JOIN @pg_class c ON c.oid @= x.relation::@oid
+	JOIN @pg_class c ON c.oid @= x.relation::@oid AND CASE WHEN c.relhastriggers THEN NOT sindi.is_distributed(x.relation) ELSE true END
 	JOIN @pg_attribute a ON a.attrelid @= c.oid AND NOT a.attisdropped
 	 AND (x.created_oid @= c.oid AND a.attnum @= x.created_attnum AND a.attname @= x.created_name
 	      OR a.attnum @= sindi.attnum_of(c.oid, x.created_oid, x.created_attnum, x.created_name))
@@ -30,6 +31,21 @@ var Fingerprint = Qualify(`@concat_ws(' ',
 	          OR @jsonb_exists(@jsonb_object_field(x.options, 'filter_columns'), k.attname::@text)) ORDER BY k.attnum),
 	(SELECT @concat_ws(' ', r.oid, r.xmin, p.xmin) FROM @pg_publication p, @pg_publication_rel r
 	  WHERE p.pubname @= '` + Publication + `' AND r.prpubid @= p.oid AND r.prrelid @= c.oid))`)
+
+// Of a Citus node.
+const (
+	// HasCitus is true if the database has Citus.
+	HasCitus = `pg_catalog.to_regclass('pg_catalog.pg_dist_shard') IS NOT NULL`
+	// Announcements is the publication that takes the definitions of indexes to the workers.
+	Announcements = "pgsindi_citus"
+	// HideShards is the setting that keeps shards out of pg_class.
+	HideShards = "citus.override_table_visibility"
+	// ShowShards turns that off for a session.
+	ShowShards = `SELECT pg_catalog.set_config('` + HideShards + `', 'off', false) WHERE pg_catalog.current_setting('` + HideShards + `', true) IS NOT NULL`
+	// Plugin and StockPlugin name the slots' decoder. For change data capture, Citus
+	// has the plain name load one of its own, which leaves out the changes to shards.
+	Plugin, StockPlugin = "pgoutput", "$libdir/pgoutput"
+)
 
 var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)",
 	"@>=", "OPERATOR(pg_catalog.>=)", "@", "pg_catalog.")

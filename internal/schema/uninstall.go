@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -19,50 +20,66 @@ const slotPatience = 10 * time.Second
 
 var functionNames = regexp.MustCompile(`CREATE OR REPLACE FUNCTION sindi\.(\w+)`)
 
-// Uninstall drops, in one transaction, what Install has made. Nothing cascades:
-// if a user's object depends on ours, the error names it. Postgres does not
-// know what a function's body calls, so unless forced it also stops for one
-// that mentions ours. It reports whether there was anything to drop.
+// Uninstall drops what Install has made. Nothing cascades: if a user's object
+// depends on ours, the error names it. Postgres does not know what a function's
+// body calls, so unless forced it also stops for one that mentions ours. It
+// reports whether there was anything to drop.
 func Uninstall(ctx context.Context, conn *pgx.Conn, force bool) (found bool, err error) {
+	// A search reads our tables, and would queue behind a DROP that waits.
+	if _, err := conn.Exec(ctx, "SET search_path = pg_catalog, pg_temp; SET lock_timeout = '2s'"); err != nil {
+		return false, err
+	}
+	script, err := dropScript(ctx, conn, force)
+	if err != nil || script == "" {
+		return false, untouched(err)
+	}
+	if err := clearWorkers(ctx, conn, script); err != nil {
+		return false, err
+	}
+	if _, err = conn.Exec(ctx, script); err != nil {
+		return false, untouched(err)
+	}
+	return true, nil
+}
+
+func untouched(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("nothing was removed: %w", explainRefusal(err))
+}
+
+// dropLocal drops what sindi.make_local_objects makes.
+const dropLocal = "DROP PUBLICATION IF EXISTS " + Publication +
+	"; DROP VIEW IF EXISTS sindi.indexed_columns; DROP TABLE IF EXISTS sindi.indexes, sindi.schema_version;"
+
+// dropScript returns the statements that drop whatever is there of ours.
+func dropScript(ctx context.Context, conn *pgx.Conn, force bool) (string, error) {
 	var names []string
 	for _, match := range functionNames.FindAllStringSubmatch(sql.Install(), -1) {
 		names = append(names, match[1])
 	}
-	err = pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
-		// A search reads our tables, and would queue behind a DROP that waits.
-		if _, err := tx.Exec(ctx, "SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL lock_timeout = '2s'"); err != nil {
-			return err
-		}
-		var functions, callers string
-		var hasSchema bool
-		err := tx.QueryRow(ctx, `SELECT coalesce(string_agg(name, ', ') FILTER (WHERE ours), ''),
-				coalesce(string_agg(name, ', ') FILTER (WHERE NOT ours AND prosrc ~* $3), ''), to_regclass('sindi.schema_version') IS NOT NULL
-			FROM pg_proc, format('%s', oid::regprocedure) AS name, LATERAL (SELECT proname = 'sparse_ip' AND starts_with(prosrc, $1)
-				OR pronamespace::regnamespace::text = 'sindi' AND proname::text = ANY ($2)) AS mark (ours) WHERE oid >= 16384`,
-			FunctionMark, names, `\m(sparse_ip|sindi"?\."?(`+strings.Join(names, "|")+`))"?\s*\(`).Scan(&functions, &callers, &hasSchema)
-		if found = hasSchema || functions != ""; err != nil || !found {
-			return err
-		}
-		if callers != "" && !force {
-			return fmt.Errorf("these functions call pgsindi's, and would fail without them: %s. Drop or change them, or pass --force", callers)
-		}
-		script := "DROP PUBLICATION IF EXISTS " + Publication + ";"
-		if hasSchema {
-			script += "DROP VIEW IF EXISTS sindi.indexed_columns; DROP TABLE IF EXISTS sindi.indexes, sindi.schema_version;"
-		}
-		if functions != "" {
-			script += "DROP FUNCTION " + functions + ";"
-		}
-		if hasSchema {
-			script += "DROP SCHEMA sindi"
-		}
-		_, err = tx.Exec(ctx, script)
-		return err
-	})
-	if err != nil {
-		return false, fmt.Errorf("nothing was removed: %w", explainRefusal(err))
+	var functions, callers string
+	var hasSchema bool
+	err := conn.QueryRow(ctx, `SELECT coalesce(string_agg(name, ', ') FILTER (WHERE ours), ''),
+			coalesce(string_agg(name, ', ') FILTER (WHERE NOT ours AND prosrc ~* $3), ''), to_regclass('sindi.schema_version') IS NOT NULL
+		FROM pg_proc, format('%s', oid::regprocedure) AS name, LATERAL (SELECT proname = 'sparse_ip' AND starts_with(prosrc, $1)
+			OR pronamespace::regnamespace::text = 'sindi' AND proname::text = ANY ($2)) AS mark (ours) WHERE oid >= 16384`,
+		FunctionMark, names, `\m(sparse_ip|sindi"?\."?(`+strings.Join(names, "|")+`))"?\s*\(`).Scan(&functions, &callers, &hasSchema)
+	if err != nil || !hasSchema && functions == "" {
+		return "", err
 	}
-	return found, nil
+	if callers != "" && !force {
+		return "", fmt.Errorf("these functions call pgsindi's, and would fail without them: %s. Drop or change them, or pass --force", callers)
+	}
+	script := "DROP PUBLICATION IF EXISTS " + Announcements + ";" + dropLocal
+	if functions != "" {
+		script += "DROP FUNCTION " + functions + ";"
+	}
+	if hasSchema {
+		script += "DROP SCHEMA sindi;"
+	}
+	return script, nil
 }
 
 // explainRefusal replaces Postgres's hint, which would be to cascade.
@@ -80,19 +97,23 @@ func explainRefusal(err error) error {
 	return err
 }
 
-// DropSlots drops our slots in the session's database, and returns their number.
+// DropSlots drops our slots in the session's database, and on its Citus workers, and returns their number.
 func DropSlots(ctx context.Context, conn *pgx.Conn) (dropped int, err error) {
-	const ours = ` FROM pg_catalog.pg_replication_slots
-		WHERE pg_catalog.starts_with(slot_name, $1) AND plugin = 'pgoutput' AND database = pg_catalog.current_database()`
+	const ours = ` FROM pg_catalog.pg_replication_slots WHERE pg_catalog.starts_with(slot_name, '` + SlotPrefix + `')
+		AND plugin IN ('` + Plugin + `', '` + StockPlugin + `') AND database = pg_catalog.current_database()`
 	for deadline := time.Now().Add(slotPatience); ; time.Sleep(100 * time.Millisecond) {
-		tag, failure := conn.Exec(ctx, "SELECT pg_catalog.pg_drop_replication_slot(slot_name)"+ours+" AND NOT active", SlotPrefix)
-		dropped += int(tag.RowsAffected())
-		var left string
-		if err := conn.QueryRow(ctx, "SELECT coalesce(string_agg(slot_name, ', '), '')"+ours, SlotPrefix).Scan(&left); err != nil || left == "" {
+		counts, failure := onAllNodes(ctx, conn, "SELECT count(pg_catalog.pg_drop_replication_slot(slot_name))::text"+ours+" AND NOT active")
+		for _, count := range counts {
+			n, _ := strconv.Atoi(count)
+			dropped += n
+		}
+		names, err := onAllNodes(ctx, conn, "SELECT coalesce(string_agg(slot_name, ' '), '')"+ours)
+		left := strings.Join(strings.Fields(strings.Join(names, " ")), ", ")
+		if err != nil || left == "" {
 			return dropped, err
 		}
-		const insufficientPrivilege = "42501"
-		if refusal, _ := errors.AsType[*pgconn.PgError](failure); refusal != nil && refusal.Code == insufficientPrivilege {
+		var mayDrop bool
+		if failure != nil && conn.QueryRow(ctx, "SELECT rolreplication OR rolsuper FROM pg_catalog.pg_roles WHERE rolname = current_user").Scan(&mayDrop) == nil && !mayDrop {
 			return dropped, fmt.Errorf("this role may not drop replication slots, and these retain WAL: %s. Run uninstall once more, as the proxy's role", left)
 		}
 		if time.Now().After(deadline) {

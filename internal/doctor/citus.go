@@ -1,0 +1,202 @@
+package doctor
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"regexp"
+	"strconv"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/internal/schema"
+)
+
+func (c *checkup) findWorkers(ctx context.Context) (err error) {
+	if c.Cluster {
+		c.workers, err = schema.Workers(ctx, c.conn)
+	}
+	return err
+}
+
+// needsProxy reports whether the server is to be streamed from. A coordinator is only if it has indexes of its own.
+func (c *checkup) needsProxy(ctx context.Context) bool {
+	needs := len(c.workers) == 0
+	if !needs {
+		// It fails where pgsindi is not installed, which is reported later.
+		_ = c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM sindi.indexed_columns WHERE NOT sindi.is_distributed(relation))`).Scan(&needs)
+	}
+	return needs
+}
+
+// checkDistributed checks what a node makes of the distributed tables' indexes, and returns their number.
+func (c *checkup) checkDistributed(ctx context.Context) (int, error) {
+	var worker bool
+	var announced, pending int
+	err := c.conn.QueryRow(ctx, `SELECT sindi.is_worker(), (SELECT count(*) FROM sindi.announcements()),
+		(SELECT count(DISTINCT shard) FROM sindi.shard_indexes() WHERE pending)`).Scan(&worker, &announced, &pending)
+	if pending > 0 && c.Cluster {
+		c.note(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", pending), "Start this node's proxy. If it runs, its log has the cause.")
+	}
+	if err != nil || worker {
+		return announced, err
+	}
+	return c.checkAnnouncements(ctx)
+}
+
+func (c *checkup) checkAnnouncements(ctx context.Context) (int, error) {
+	rows, _ := c.conn.Query(ctx, `
+		SELECT format('%s.%s', t.oid::regclass, coalesce(x.attribute, a.attribute)),
+		       a.attribute IS NULL OR a.attribute <> coalesce(x.attribute, a.attribute),
+		       format('SELECT sindi.create_index(%L, %L, %L);', t.oid::regclass, x.attribute, x.options),
+		       coalesce(pg_has_role(p.pubowner, t.relowner, 'USAGE'), true), format('ALTER TABLE %s OWNER TO %s;', t.oid::regclass, p.pubowner::regrole),
+		       has_table_privilege(t.oid, 'SELECT'), format('GRANT SELECT ON %s TO %I;', t.oid::regclass, current_user)
+		  FROM (SELECT * FROM sindi.indexed_columns WHERE sindi.is_distributed(relation)) x FULL JOIN sindi.announcements() a USING (id)
+		  JOIN pg_class t ON t.oid = coalesce(a.relation, x.relation) AND sindi.is_distributed(t.oid)
+		  LEFT JOIN pg_publication p ON p.pubname = $1 ORDER BY id`, schema.Announcements)
+	var name, announce, giveAway, grant string
+	var outdated, owned, readable bool
+	tag, err := pgx.ForEachRow(rows, []any{&name, &outdated, &announce, &owned, &giveAway, &readable, &grant}, func() error {
+		switch {
+		case outdated:
+			c.note(Problem, "index", name+": a worker without shards of it would not know its column, which is unannounced or renamed", announce)
+		case !owned:
+			c.note(Problem, "index", name+": the role that installed pgsindi does not own the table, so it cannot publish the shards", giveAway)
+		case !readable:
+			c.note(Problem, "index", name+": the proxy's role may not read the table", grant)
+		default:
+			c.ok("index", "%s is distributed, and announced to the workers", name)
+		}
+		return nil
+	})
+	return int(tag.RowsAffected()), err
+}
+
+var asksForTLS = regexp.MustCompile(`sslmode *= *'?(require|verify)`)
+
+// checkWorkers runs all checks on each worker, and tries the way to its proxy.
+func (c *checkup) checkWorkers(ctx context.Context) error {
+	if len(c.workers) == 0 {
+		return nil
+	}
+	var propagated string
+	var conninfo *string // only some roles may read it
+	err := c.conn.QueryRow(ctx, `SELECT current_setting('citus.propagate_set_commands'),
+		(SELECT setting FROM pg_settings WHERE name = 'citus.node_conninfo')`).Scan(&propagated, &conninfo)
+	if err != nil {
+		return err
+	}
+	if propagated != "local" {
+		c.note(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
+			"ALTER SYSTEM SET citus.propagate_set_commands = 'local'; SELECT pg_reload_conf();")
+	}
+	withoutTLS := OK
+	if conninfo == nil {
+		withoutTLS = Warning
+	} else if asksForTLS.MatchString(*conninfo) {
+		withoutTLS = Problem
+	}
+	for _, worker := range c.workers {
+		node := newCheckup(moved(c.config, worker.Host, worker.Port), c.Options)
+		node.run(ctx)
+		node.checkRoute(ctx, worker, withoutTLS)
+		for _, f := range node.findings {
+			f.Node = net.JoinHostPort(worker.Host, strconv.Itoa(worker.Port))
+			c.findings = append(c.findings, f)
+		}
+	}
+	return nil
+}
+
+var routeKeyword = regexp.MustCompile(`(host|port) *= *'?([^' ]+)`)
+
+// checkRoute follows a worker's row of pg_dist_poolinfo. withoutTLS is how much it matters if the proxy has none.
+func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, withoutTLS Level) {
+	const subject, defaultPort = "route", 6432
+	serve := "pgsindi serve --upstream URL --listen :" + strconv.Itoa(defaultPort)
+	if withoutTLS != OK {
+		serve += " --tls-cert FILE --tls-key FILE"
+	}
+	if worker.Route == "" {
+		c.note(Problem, subject, "Citus sends the shard queries past any proxy", fmt.Sprintf(
+			"On the worker: %s. Then on the coordinator, as a superuser: INSERT INTO pg_dist_poolinfo VALUES (%d, 'port=%d');", serve, worker.ID, defaultPort))
+		return
+	}
+	host, port := worker.Host, worker.Port
+	for _, match := range routeKeyword.FindAllStringSubmatch(worker.Route, -1) {
+		if match[1] == "host" {
+			host = match[2]
+		} else {
+			port, _ = strconv.Atoi(match[2])
+		}
+	}
+	config, address := moved(c.config, host, port), net.JoinHostPort(host, strconv.Itoa(port))
+	remedy := fmt.Sprintf("On the worker: %s. Or, on the coordinator: DELETE FROM pg_dist_poolinfo WHERE nodeid = %d;", serve, worker.ID)
+	if secure, err := offersTLS(ctx, config); err == nil && !secure && withoutTLS != OK {
+		c.note(withoutTLS, subject, address+" has no TLS, which Citus asks for unless citus.node_conninfo says otherwise", remedy)
+		return
+	}
+	ready, all, err := countReady(ctx, config)
+	switch {
+	case err != nil:
+		c.note(Problem, subject, "no proxy answers at "+address+": "+cause(err), remedy)
+	case ready < all:
+		c.note(Warning, subject, fmt.Sprintf("the proxy at %s has %d of %d indexes ready", address, ready, all), "SHOW sindi.status there says why.")
+	default:
+		c.ok(subject, "the proxy at %s has %d of %d indexes ready", address, ready, all)
+	}
+}
+
+// moved returns a configuration for the same role and database on another server.
+func moved(config *pgx.ConnConfig, host string, port int) *pgx.ConnConfig {
+	config = config.Copy()
+	move := func(toHost *string, toPort *uint16, secure *tls.Config) {
+		if *toHost, *toPort = host, uint16(port); secure != nil {
+			secure.ServerName = host
+		}
+	}
+	move(&config.Host, &config.Port, config.TLSConfig)
+	for _, fallback := range config.Fallbacks {
+		move(&fallback.Host, &fallback.Port, fallback.TLSConfig)
+	}
+	return config
+}
+
+func offersTLS(ctx context.Context, config *pgx.ConnConfig) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, config.ConnectTimeout)
+	defer cancel()
+	network, address := pgconn.NetworkAddress(config.Host, config.Port)
+	conn, err := config.DialFunc(ctx, network, address)
+	if err != nil {
+		return false, err
+	}
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	request, _ := new(pgproto3.SSLRequest).Encode(nil)
+	if _, err = conn.Write(request); err == nil {
+		_, err = io.ReadFull(conn, request[:1])
+	}
+	return request[0] == 'S', err
+}
+
+func countReady(ctx context.Context, config *pgx.ConnConfig) (ready, all int, err error) {
+	conn, err := pgconn.ConnectConfig(ctx, &config.Config)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer func() { _ = conn.Close(ctx) }()
+	status, err := conn.Exec(ctx, "SHOW sindi.status").ReadAll()
+	if err != nil {
+		return 0, 0, err
+	}
+	for _, row := range status[0].Rows {
+		const state = 2
+		if len(row) > state && string(row[state]) == "ready" {
+			ready++
+		}
+	}
+	return ready, len(status[0].Rows), nil
+}

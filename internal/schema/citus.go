@@ -1,0 +1,86 @@
+package schema
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// A Worker is a node of Citus, other than the coordinator, that takes queries.
+type Worker struct {
+	ID   int
+	Host string
+	Port int
+	// Route is its row of pg_dist_poolinfo, if it has one.
+	Route string
+}
+
+// Workers returns those of the session's cluster, or none unless it is on a coordinator.
+func Workers(ctx context.Context, conn *pgx.Conn) ([]Worker, error) {
+	var citus bool
+	if err := conn.QueryRow(ctx, "SELECT "+HasCitus).Scan(&citus); err != nil || !citus {
+		return nil, err
+	}
+	rows, _ := conn.Query(ctx, `SELECT nodeid, nodename, nodeport, coalesce(poolinfo, '')
+		FROM pg_catalog.pg_dist_node LEFT JOIN pg_catalog.pg_dist_poolinfo USING (nodeid)
+		WHERE groupid <> 0 AND isactive AND noderole = 'primary' AND (SELECT groupid = 0 FROM pg_catalog.pg_dist_local_group) ORDER BY nodeid`)
+	return pgx.CollectRows(rows, pgx.RowToStructByPos[Worker])
+}
+
+// onWorkers returns each worker's one value for a statement, which runs in a transaction of its own there.
+func onWorkers(ctx context.Context, conn *pgx.Conn, sql string) (values []string, err error) {
+	if workers, err := Workers(ctx, conn); err != nil || len(workers) == 0 {
+		return nil, err
+	}
+	rows, _ := conn.Query(ctx, "SELECT nodename || ':' || nodeport, success, result FROM pg_catalog.run_command_on_workers($1)", sql)
+	var node, result string
+	var success bool
+	var failures []error
+	_, err = pgx.ForEachRow(rows, []any{&node, &success, &result}, func() error {
+		if success {
+			values = append(values, result)
+		} else {
+			failures = append(failures, fmt.Errorf("worker %s: %s", node, result))
+		}
+		return nil
+	})
+	return values, errors.Join(append(failures, err)...)
+}
+
+// onAllNodes is onWorkers, with the session's own server too.
+func onAllNodes(ctx context.Context, conn *pgx.Conn, sql string) ([]string, error) {
+	var own string
+	failure := conn.QueryRow(ctx, sql).Scan(&own)
+	values, err := onWorkers(ctx, conn, sql)
+	return append(values, own), errors.Join(failure, err)
+}
+
+// clearWorkers drops what the workers have of their own, which Citus's copy of
+// the script would stop at. First each node tries the script, and rolls it back.
+func clearWorkers(ctx context.Context, conn *pgx.Conn, script string) error {
+	if workers, err := Workers(ctx, conn); err != nil || len(workers) == 0 {
+		return untouched(err)
+	}
+	locally := func(statements string) string {
+		return `DO $pgsindi$ BEGIN SET LOCAL citus.enable_ddl_propagation = off; SET LOCAL lock_timeout = '2s';
+			SET LOCAL search_path = pg_catalog, pg_temp; ` + statements + ` END $pgsindi$`
+	}
+	trial := locally(script + " RAISE SQLSTATE 'SI000'; EXCEPTION WHEN SQLSTATE 'SI000' THEN NULL;")
+	if _, err := conn.Exec(ctx, trial); err != nil {
+		return untouched(err)
+	}
+	if _, err := onWorkers(ctx, conn, trial); err != nil {
+		return untouched(err)
+	}
+	// Without this publication, no proxy makes its node's objects again.
+	_, err := conn.Exec(ctx, "DROP PUBLICATION IF EXISTS "+Announcements)
+	if err == nil {
+		_, err = onWorkers(ctx, conn, locally(dropLocal))
+	}
+	if err != nil {
+		return fmt.Errorf("only a part was removed; run uninstall again: %w", err)
+	}
+	return nil
+}
