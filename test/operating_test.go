@@ -66,7 +66,9 @@ func TestRoutesAndMetrics(t *testing.T) {
 	pgtest.Eventually(t, "retained WAL", func() bool { return s.metric("retained_wal_bytes") > 0 })
 
 	_, all := s.get("/metrics")
-	wantEqual(t, "a series of another name", regexp.MustCompile(`(?m)^[^#p].*|^p[^g].*`).FindString(strings.ReplaceAll(all, "\n\n", "\n")), "")
+	for _, match := range regexp.MustCompile(`(?m)^# TYPE (\S+)`).FindAllStringSubmatch(all, -1) {
+		wantEqual(t, match[1]+" has our prefix", strings.HasPrefix(match[1], "pgsindi_"), true)
+	}
 	rules, err := os.ReadFile("../monitoring/alerts.yml")
 	must(t, err)
 	for _, name := range regexp.MustCompile(`pgsindi_\w+`).FindAllString(string(rules), -1) {
@@ -98,10 +100,18 @@ func TestFallbackIsLoggedOnce(t *testing.T) {
 
 func TestLogAsJSON(t *testing.T) {
 	s := newSite(t)
-	p := start(t, nil, "serve", "--listen", "127.0.0.1:0", "--log-format", "json", "--upstream", s.pg.URL(s.replicator, s.database))
+	serve := []string{"serve", "--listen", "127.0.0.1:0", "--log-format", "json", "--upstream"}
+	p := start(t, nil, append(serve, s.pg.URL(s.replicator, s.database))...)
 	p.await(`"msg":"listening"`)
 	p.stop(syscall.SIGTERM)
-	for line := range strings.Lines(p.output.String()) {
+	wantMention(t, p.output.String(), `"longest_wait_for_transactions":20}`)
+
+	refused, err := pgsindi(nil, append(serve, s.pg.URL("nobody", s.database))...)
+	wantMention(t, fmt.Sprint(refused, err), `"level":"ERROR"`, "check the user", "exit status 1")
+	unparsed, _ := pgsindi(nil, append(serve, "password=hush port=none")...)
+	wantMention(t, unparsed, "--upstream")
+	wantEqual(t, "the password is in the log", strings.Contains(unparsed, "hush"), false)
+	for line := range strings.Lines(p.output.String() + refused + unparsed) {
 		wantEqual(t, "is JSON: "+line, json.Valid([]byte(line)), true)
 	}
 }

@@ -20,8 +20,20 @@ func TestVersionDescribesTheBuild(t *testing.T) {
 	if !strings.HasPrefix(first, "pgsindi v") && first != "pgsindi (devel)" {
 		t.Errorf("the first line is %q", first)
 	}
+	short, _ := pgsindi(nil, "--version")
+	wantEqual(t, "--version", short, first+"\n")
 	wantEqual(t, "the other lines", rest,
 		fmt.Sprintf("go      %s %s/%s\nkernel  portable\nschema  %d\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, schema.Version))
+}
+
+func TestCompletionScripts(t *testing.T) {
+	t.Parallel()
+	// scripts/dist puts the first three in the packages.
+	for _, shell := range []string{"bash", "zsh", "fish", "powershell"} {
+		script, err := pgsindi(nil, "completion", shell)
+		must(t, err)
+		wantMention(t, script, "__complete")
+	}
 }
 
 func TestVersionReportsAKernelThatCannotRun(t *testing.T) {

@@ -29,7 +29,6 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
   pgsindi bench --data ./splade -k 10 --json
   pgsindi bench --data ./lexical --synthetic lexical --rows 1000000
   pgsindi bench --data ./splade -k 10 --upstream postgres://admin@localhost/scratch`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// The variable is often there for serve, and these flags need no database.
 			if options.Upstream == os.Getenv("PGSINDI_UPSTREAM") && (options.PostgresBin != "" || options.Update) {
@@ -63,6 +62,7 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
 	flags.StringVar((*string)(&options.Type), "type", "", "column `type` through SQL: sparsevec or jsonb (default: both)")
 	flags.BoolVar(&options.Filters, "filters", false, "through SQL, measure filters that pass from half of the rows to none")
 	flags.BoolVar(&options.HNSW, "hnsw", false, "with --filters, also measure pgvector's iterative scan")
+	offerChoices(cmd, "type", string(corpus.Sparsevec), string(corpus.JSONB))
 	return cmd
 }
 

@@ -16,7 +16,6 @@ and times two searches with and without the index. It then serves psql until
 Ctrl-C, and leaves nothing behind.`,
 		Example: `  pgsindi demo
   pgsindi demo --once --data ./splade`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			options.Stdout, options.Stderr = cmd.OutOrStdout(), cmd.ErrOrStderr()
 			return demo.Run(cmd.Context(), options)

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -21,17 +20,25 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	err := rootCommand().ExecuteContext(ctx)
 	stop()
-	if err != nil {
-		message := err.Error()
-		if _, quotesURL := errors.AsType[*pgconn.ParseConfigError](err); quotesURL {
-			message = withoutPasswords(message)
-		}
-		fmt.Fprintln(os.Stderr, "pgsindi:", message)
-		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Hint != "" {
-			fmt.Fprintln(os.Stderr, "hint:", pgErr.Hint)
-		}
-		os.Exit(1)
+	if err == nil {
+		return
 	}
+	if !errors.Is(err, errLogged) {
+		fmt.Fprintln(os.Stderr, "pgsindi:", describe(err))
+	}
+	os.Exit(1)
+}
+
+// describe returns an error's text, with Postgres's hint and without passwords.
+func describe(err error) string {
+	message := err.Error()
+	if _, quotesURL := errors.AsType[*pgconn.ParseConfigError](err); quotesURL {
+		message = withoutPasswords(message)
+	}
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Hint != "" {
+		message += "\nhint: " + pgErr.Hint
+	}
+	return message
 }
 
 func rootCommand() *cobra.Command {
@@ -42,15 +49,37 @@ func rootCommand() *cobra.Command {
 ORDER BY sparse_ip(column, query) LIMIT k from an index, and relays all other SQL.
 
 Every flag is also an environment variable: --wait-timeout is PGSINDI_WAIT_TIMEOUT.`,
+		Example: `  pgsindi demo
+  pgsindi install --upstream postgres://app@localhost/shop
+  pgsindi doctor --upstream postgres://replicator@localhost/shop
+  pgsindi serve --upstream postgres://replicator@localhost/shop`,
+		Version:           programVersion(),
 		SilenceUsage:      true,
 		SilenceErrors:     true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
 	}
+	root.Flags().Bool("version", false, "print the version") // cobra's own would also take -v
+	root.SetVersionTemplate("pgsindi {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
 	})
 	root.AddCommand(benchCommand(), demoCommand(), doctorCommand(), installCommand(), serveCommand(), uninstallCommand(), versionCommand())
+	for _, cmd := range root.Commands() {
+		cmd.Args, cmd.ValidArgsFunction = onlyFlags, cobra.NoFileCompletions
+	}
+	addCompletion(root)
 	return root
+}
+
+// onlyFlags refuses an argument. That is often a URL, as psql would take it.
+func onlyFlags(cmd *cobra.Command, args []string) error {
+	switch {
+	case len(args) == 0:
+		return nil
+	case strings.Contains(args[0], "://") && cmd.Flags().Lookup("upstream") != nil:
+		return fmt.Errorf("the URL needs a flag: %s --upstream URL", cmd.CommandPath())
+	}
+	return fmt.Errorf("unexpected argument %q; see \"%s --help\"", withoutPasswords(args[0]), cmd.CommandPath())
 }
 
 // readEnvironment gives each flag that was not set the value of its PGSINDI_* variable.
@@ -64,24 +93,4 @@ func readEnvironment(flags *pflag.FlagSet) (err error) {
 		}
 	})
 	return err
-}
-
-// parseUpstream lets the URL be left out only if libpq's variables say where Postgres is.
-func parseUpstream(upstream string) (*pgx.ConnConfig, error) {
-	if upstream == "" && os.Getenv("PGHOST")+os.Getenv("PGDATABASE")+os.Getenv("PGSERVICE") == "" {
-		return nil, errors.New("no database given; pass --upstream postgres://user@host:5432/dbname")
-	}
-	config, err := pgx.ParseConfig(upstream)
-	if err != nil {
-		return nil, fmt.Errorf("--upstream: %w", err)
-	}
-	return config, nil
-}
-
-func connectUpstream(ctx context.Context, upstream string) (*pgx.Conn, error) {
-	config, err := parseUpstream(upstream)
-	if err != nil {
-		return nil, err
-	}
-	return pgx.ConnectConfig(ctx, config)
 }

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"net"
 	"os"
 	"os/signal"
@@ -18,11 +16,18 @@ import (
 	"github.com/pgsindi/pgsindi/pgwire"
 )
 
+// A server is what the flags of serve describe.
+type server struct {
+	config      proxy.Config
+	addresses   []string
+	httpAddress string
+	pair        keyPair
+}
+
 func serveCommand() *cobra.Command {
-	var config proxy.Config
-	var addresses []string
-	var pair keyPair
-	var logLevel, logFormat, httpAddress string
+	var s server
+	var logLevel, logFormat string
+	config := &s.config
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the proxy",
@@ -35,44 +40,22 @@ and SELECT on them. Clients log in as themselves.`,
   pgsindi serve --upstream 'postgres://replicator@db/shop?sslmode=verify-full' \
       --listen :6432 --tls-cert proxy.crt --tls-key proxy.key --require-tls
   psql -h 127.0.0.1 -p 6432 shop`,
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			upstream, err := parseUpstream(config.Upstream)
-			if err != nil {
-				return err
-			}
-			if err := checkServe(config); err != nil {
-				return err
-			}
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if config.Logger, err = newLogger(cmd.ErrOrStderr(), logLevel, logFormat); err != nil {
 				return err
 			}
-			if err := setUpTLS(&config, &pair); err != nil {
-				return err
+			if err = s.run(cmd.Context()); err != nil && logFormat == "json" {
+				config.Logger.Error("cannot serve", "error", describe(err))
+				return errLogged
 			}
-			if httpAddress != "" {
-				if config.HTTP, err = new(net.ListenConfig).Listen(cmd.Context(), "tcp", httpAddress); err != nil {
-					return fmt.Errorf("%w; choose another address with --http HOST:PORT", err)
-				}
-			} else if config.Profiling {
-				return errors.New("--pprof needs --http HOST:PORT")
-			}
-			listeners, err := listenAll(cmd.Context(), addresses)
-			if err != nil {
-				return err
-			}
-			// Certificates are reloaded without SIGHUP. A second Ctrl-C ends the process at once.
-			signal.Ignore(syscall.SIGHUP)
-			context.AfterFunc(cmd.Context(), func() { signal.Reset(os.Interrupt) })
-			logFindings(cmd.Context(), upstream, config)
-			return proxy.Serve(cmd.Context(), config, listeners...)
+			return err
 		},
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&config.Upstream, "upstream", "", "libpq `URL` of the database")
-	flags.StringSliceVar(&addresses, "listen", []string{"127.0.0.1:6432"}, "`addresses` for clients: HOST:PORT, or a Unix socket or its directory")
-	flags.StringVar(&pair.certFile, "tls-cert", "", "PEM `file` of the certificate for clients; reloaded when it changes")
-	flags.StringVar(&pair.keyFile, "tls-key", "", "PEM `file` of its key")
+	flags.StringSliceVar(&s.addresses, "listen", []string{"127.0.0.1:6432"}, "`addresses` for clients: HOST:PORT, or a Unix socket or its directory")
+	flags.StringVar(&s.pair.certFile, "tls-cert", "", "PEM `file` of the certificate for clients; reloaded when it changes")
+	flags.StringVar(&s.pair.keyFile, "tls-key", "", "PEM `file` of its key")
 	flags.BoolVar(&config.RequireTLS, "require-tls", false, "refuse logins over TCP without TLS")
 	flags.BoolVar(&config.TakePasswords, "take-passwords", false, "where SCRAM cannot be relayed, take the password inside TLS and log in with it")
 	flags.BoolVar(&config.AllowTrust, "allow-trust", false, "admit clients from other hosts whom Postgres asks for no password, and logins by peer")
@@ -93,23 +76,42 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "silence after which replication starts again")
 	flags.StringVar(&logLevel, "log-level", "info", "debug, info, warn or error; debug logs each fallback")
 	flags.StringVar(&logFormat, "log-format", "text", "text or json")
-	flags.StringVar(&httpAddress, "http", "", "`address` for /metrics, /healthz and /readyz")
+	flags.StringVar(&s.httpAddress, "http", "", "`address` for /metrics, /healthz and /readyz")
 	flags.BoolVar(&config.Profiling, "pprof", false, "also serve /debug/pprof/ there")
+	offerChoices(cmd, "fallback", "postgres", "error")
+	offerChoices(cmd, "consistency", "strong", "eventual")
+	offerChoices(cmd, "log-level", "debug", "info", "warn", "error")
+	offerChoices(cmd, "log-format", "text", "json")
 	return cmd
 }
 
-func newLogger(w io.Writer, levelName, format string) (*slog.Logger, error) {
-	var level slog.Level
-	if level.UnmarshalText([]byte(levelName)) != nil {
-		return nil, fmt.Errorf("invalid --log-level %q; it must be debug, info, warn or error", levelName)
+func (s *server) run(ctx context.Context) error {
+	upstream, err := parseUpstream(s.config.Upstream)
+	if err != nil {
+		return err
 	}
-	switch options := (&slog.HandlerOptions{Level: level}); format {
-	case "text":
-		return slog.New(slog.NewTextHandler(w, options)), nil
-	case "json":
-		return slog.New(slog.NewJSONHandler(w, options)), nil
+	if err := checkServe(s.config); err != nil {
+		return err
 	}
-	return nil, fmt.Errorf("invalid --log-format %q; it must be text or json", format)
+	if err := setUpTLS(&s.config, &s.pair); err != nil {
+		return err
+	}
+	if s.httpAddress != "" {
+		if s.config.HTTP, err = new(net.ListenConfig).Listen(ctx, "tcp", s.httpAddress); err != nil {
+			return fmt.Errorf("%w; choose another address with --http HOST:PORT", err)
+		}
+	} else if s.config.Profiling {
+		return errors.New("--pprof needs --http HOST:PORT")
+	}
+	listeners, err := listenAll(ctx, s.addresses)
+	if err != nil {
+		return err
+	}
+	// Certificates are reloaded without SIGHUP. A second Ctrl-C ends the process at once.
+	signal.Ignore(syscall.SIGHUP)
+	context.AfterFunc(ctx, func() { signal.Reset(os.Interrupt) })
+	logFindings(ctx, upstream, s.config)
+	return proxy.Serve(ctx, s.config, listeners...)
 }
 
 func setUpTLS(c *proxy.Config, pair *keyPair) error {

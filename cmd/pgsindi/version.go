@@ -24,7 +24,6 @@ use on this CPU, and the version of the sindi schema that it works with.
 It does not connect to a database.`,
 		Example: `  pgsindi version
   PGSINDI_KERNEL=avx512 pgsindi version   # fails if this CPU cannot run that kernel`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "pgsindi %s\ngo      %s %s/%s\nkernel  %s\nschema  %d\n",
 				programVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH, simd.Kernel(), schema.Version)

@@ -1,0 +1,30 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// parseUpstream lets the URL be left out only if libpq's variables say where Postgres is.
+func parseUpstream(upstream string) (*pgx.ConnConfig, error) {
+	if upstream == "" && os.Getenv("PGHOST")+os.Getenv("PGDATABASE")+os.Getenv("PGSERVICE") == "" {
+		return nil, errors.New("no database given; pass --upstream postgres://user@host:5432/dbname")
+	}
+	config, err := pgx.ParseConfig(upstream)
+	if err != nil {
+		return nil, fmt.Errorf("--upstream: %w; give a URL such as postgres://user@host:5432/dbname", err)
+	}
+	return config, nil
+}
+
+func connectUpstream(ctx context.Context, upstream string) (*pgx.Conn, error) {
+	config, err := parseUpstream(upstream)
+	if err != nil {
+		return nil, err
+	}
+	return pgx.ConnectConfig(ctx, config)
+}
