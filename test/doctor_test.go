@@ -56,6 +56,17 @@ func TestDoctorWithoutAnInstallOrAServer(t *testing.T) {
 	wantMention(t, output, `database "missing" does not exist`, "--upstream", "problems found: 1")
 }
 
+func TestDoctorFindsWhatHasDrifted(t *testing.T) {
+	s := ownSite(t, map[string]string{"max_wal_senders": "0"})
+	s.direct.exec("DROP PUBLICATION pgsindi")
+	output, _ := pgsindi([]string{"PGSINDI_KERNEL=mmx"}, "doctor", "--upstream", s.pg.URL(s.replicator, s.database))
+	wantMention(t, output, "Unset PGSINDI_KERNEL", "ALTER SYSTEM SET max_wal_senders = 10;", "publication pgsindi does not exist", "problems found: 3")
+
+	s.install().direct.exec("UPDATE sindi.schema_version SET version = 99")
+	output, _ = s.doctor()
+	wantMention(t, output, "it has version 99", "Use a newer pgsindi", "problems found: 2")
+}
+
 func TestUninstall(t *testing.T) {
 	d := newDurable(t)
 	uninstall := func(role string, flags ...string) string {
