@@ -207,24 +207,6 @@ func (r *Reader) Close() {
 	_ = r.file.Close()
 }
 
-// EncodeCSR returns the content of a .csr file that holds the vectors.
-func EncodeCSR(dimensions int, vectors []Vector) []byte {
-	var terms, weights []byte
-	offsets := make([]byte, 8)
-	for _, v := range vectors {
-		for i, term := range v.Terms {
-			terms = binary.LittleEndian.AppendUint32(terms, uint32(term))
-			weights = binary.LittleEndian.AppendUint32(weights, math.Float32bits(v.Weights[i]))
-		}
-		offsets = binary.LittleEndian.AppendUint64(offsets, uint64(len(terms)/4))
-	}
-	var header []byte
-	for _, n := range []int{len(vectors), dimensions, len(terms) / 4} {
-		header = binary.LittleEndian.AppendUint64(header, uint64(n))
-	}
-	return slices.Concat(header, offsets, terms, weights)
-}
-
 func finite(f float32) bool {
 	const exponent = 0xff << 23
 	return math.Float32bits(f)&exponent != exponent

@@ -71,7 +71,7 @@ func Open(dir string) (*Set, error) {
 	set.Rows, set.Dimensions = base.Rows, max(base.Dimensions, queries.Dimensions)
 
 	path = set.Path(TruthFile)
-	set.Truth, err = ReadTruth(path)
+	set.Truth, err = readTruthFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return set, nil
 	}

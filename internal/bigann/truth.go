@@ -17,8 +17,8 @@ type Neighbors struct {
 	Scores []float32
 }
 
-// ReadTruth reads a .gt file, and returns an element for each query.
-func ReadTruth(path string) ([]Neighbors, error) {
+// readTruthFile reads a .gt file, and returns an element for each query.
+func readTruthFile(path string) ([]Neighbors, error) {
 	file, src, err := openSource(path)
 	if err != nil {
 		return nil, err

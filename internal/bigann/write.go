@@ -11,8 +11,10 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
+	"slices"
 )
 
 // WriteCSR writes a .csr file of the rows that next returns, holding one at a
@@ -45,6 +47,25 @@ func WriteCSR(ctx context.Context, path string, rows int64, dimensions int, next
 		_, err = io.Copy(io.NewOffsetWriter(file, termsAt+4*entries), spill)
 		return err
 	})
+}
+
+// EncodeCSR returns the content of a .csr file that holds the vectors. It is for
+// tests, which cut and damage it.
+func EncodeCSR(dimensions int, vectors []Vector) []byte {
+	var terms, weights []byte
+	offsets := make([]byte, 8)
+	for _, v := range vectors {
+		for i, term := range v.Terms {
+			terms = binary.LittleEndian.AppendUint32(terms, uint32(term))
+			weights = binary.LittleEndian.AppendUint32(weights, math.Float32bits(v.Weights[i]))
+		}
+		offsets = binary.LittleEndian.AppendUint64(offsets, uint64(len(terms)/4))
+	}
+	var header []byte
+	for _, n := range []int{len(vectors), dimensions, len(terms) / 4} {
+		header = binary.LittleEndian.AppendUint64(header, uint64(n))
+	}
+	return slices.Concat(header, offsets, terms, weights)
 }
 
 // WriteTruth writes a .gt file, for at least one query and as many neighbors

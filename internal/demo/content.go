@@ -89,11 +89,10 @@ func (r *run) loadSet(ctx context.Context) (*content, error) {
 // chooseType prefers sparsevec, which Postgres alone searches far faster than
 // jsonb, and so makes the fairer comparison.
 func (r *run) chooseType(ctx context.Context) (corpus.Type, error) {
-	const maxDimensions = 1_000_000_000
 	var available bool
 	err := r.direct.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_available_extensions
 		WHERE name = 'vector' AND default_version !~ '^0\.[0-6]\.')`).Scan(&available)
-	if err != nil || !available || r.set.Dimensions > maxDimensions {
+	if err != nil || !available || r.set.Dimensions > corpus.MaxSparsevecDimensions {
 		return corpus.JSONB, err
 	}
 	_, err = r.direct.Exec(ctx, "CREATE EXTENSION vector")
