@@ -13,13 +13,22 @@ BEGIN
             USING ERRCODE = 'feature_not_supported', HINT = 'Upgrade the server.';
     END IF;
 
+    IF pg_catalog.to_regnamespace('sindi') IS NULL AND NOT pg_catalog.has_database_privilege(pg_catalog.current_database(), 'CREATE') THEN
+        RAISE 'role "%" may not create a schema in database "%"', current_user, pg_catalog.current_database()
+            USING ERRCODE = 'insufficient_privilege',
+                  HINT = pg_catalog.format('Have the database''s owner run: GRANT CREATE ON DATABASE %I TO %I;',
+                                           pg_catalog.current_database(), current_user);
+    END IF;
+
+    -- For citus.sql. It is made first so that Citus copies our role to the workers as a superuser:
+    -- for what is in a new schema it would try that with our own rights, and fail.
+    IF pg_catalog.to_regclass('pg_catalog.pg_dist_shard') IS NOT NULL AND pg_catalog.current_setting('server_version_num')::integer >= 150000
+       AND NOT EXISTS (SELECT FROM pg_catalog.pg_publication WHERE pubname = 'pgsindi_citus') THEN
+        -- Only through its root may a partitioned table have a row filter.
+        CREATE PUBLICATION pgsindi_citus WITH (publish = 'truncate', publish_via_partition_root);
+    END IF;
+
     IF pg_catalog.to_regnamespace('sindi') IS NULL THEN
-        IF NOT pg_catalog.has_database_privilege(pg_catalog.current_database(), 'CREATE') THEN
-            RAISE 'role "%" may not create a schema in database "%"', current_user, pg_catalog.current_database()
-                USING ERRCODE = 'insufficient_privilege',
-                      HINT = pg_catalog.format('Have the database''s owner run: GRANT CREATE ON DATABASE %I TO %I;',
-                                               pg_catalog.current_database(), current_user);
-        END IF;
         -- Or else Citus might take it for a tenant's.
         sharding := pg_catalog.current_setting('citus.enable_schema_based_sharding', true);
         PERFORM pg_catalog.set_config('citus.enable_schema_based_sharding', 'off', true) WHERE sharding = 'on';

@@ -205,11 +205,7 @@ GRANT EXECUTE ON FUNCTION sindi.has_citus, sindi.is_distributed, sindi.is_worker
 
 DO $$
 BEGIN
-    IF sindi.has_citus() AND pg_catalog.current_setting('server_version_num')::integer >= 150000 THEN
-        -- Only so may a partitioned table have a row filter.
-        IF NOT EXISTS (SELECT FROM pg_catalog.pg_publication WHERE pubname = 'pgsindi_citus') THEN
-            CREATE PUBLICATION pgsindi_citus WITH (publish = 'truncate', publish_via_partition_root);
-        END IF;
+    IF sindi.has_citus() THEN
         ALTER FUNCTION sindi.follow_shard SECURITY DEFINER;
     END IF;
 END

@@ -75,7 +75,11 @@ func (s *site) configure(setting, value string) {
 
 func emptySite(t testing.TB, pg *pgtest.Server, databaseOptions ...string) *site {
 	t.Helper()
-	name := fmt.Sprint("site", sites.Add(1))
+	return namedSite(t, pg, fmt.Sprint("site", sites.Add(1)), databaseOptions...)
+}
+
+func namedSite(t testing.TB, pg *pgtest.Server, name string, databaseOptions ...string) *site {
+	t.Helper()
 	s := &site{t: t, pg: pg, database: name, owner: name + "_owner", replicator: name + "_replicator"}
 	root := dial(t, pg.URL("postgres", "postgres"))
 	root.exec("CREATE ROLE " + s.owner + " LOGIN; CREATE ROLE " + s.replicator + " LOGIN REPLICATION")

@@ -2,14 +2,10 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"io"
-	"log/slog"
 	"strings"
-	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/spf13/cobra"
 
 	"github.com/pgsindi/pgsindi/internal/doctor"
@@ -28,7 +24,6 @@ nothing, and exits with 1 if there is a problem.
 Run it on the proxy's machine, with the URL that serve is to get. On a Citus
 coordinator it checks each worker, and the way to its proxy.`,
 		Example: `  pgsindi doctor --upstream postgres://replicator@localhost/shop`,
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			config, err := parseUpstream(upstream)
 			if err != nil {
@@ -71,22 +66,4 @@ func printFindings(w io.Writer, findings []doctor.Finding) (problems int) {
 	}
 	_, _ = io.WriteString(w, text.String())
 	return problems
-}
-
-// logFindings makes the same checks for serve, which starts whatever they find.
-func logFindings(ctx context.Context, upstream *pgx.ConnConfig, config proxy.Config) {
-	const patience = 3 * time.Second
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	options := doctor.Options{MaxMemory: cmp.Or(config.MaxMemory, proxy.DefaultMaxMemory()), Resumes: config.DataDir != ""}
-	for _, f := range doctor.Check(ctx, upstream, options) {
-		if f.Level == doctor.OK {
-			continue
-		}
-		details := []any{"check", f.Subject, "found", f.Text, "fix", f.Fix}
-		if len(f.Variants) == 1 {
-			details = append(details, slog.String("untried_fix_for_provider", f.Variants[0].Fix))
-		}
-		config.Logger.Warn("a check of the set-up has found a "+string(f.Level), details...)
-	}
 }

@@ -21,7 +21,6 @@ database and on the schema of sparse_ip; it need not be a superuser.
 With Citus, run it once, on the coordinator.`,
 		Example: `  pgsindi install --upstream postgres://app@localhost/shop
   pgsindi install --print > migration.sql`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if printOnly {
 				_, err := fmt.Fprint(cmd.OutOrStdout(), schema.Script(functionSchema))

@@ -1,17 +1,21 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"os/signal"
 	"syscall"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/spf13/cobra"
 
+	"github.com/pgsindi/pgsindi/internal/doctor"
 	"github.com/pgsindi/pgsindi/internal/proxy"
 	"github.com/pgsindi/pgsindi/pgwire"
 )
@@ -150,4 +154,22 @@ func checkServe(c proxy.Config) error {
 		return errors.New("--stream-timeout must be from 1s to 24h")
 	}
 	return nil
+}
+
+// logFindings makes doctor's checks. The proxy starts whatever they find.
+func logFindings(ctx context.Context, upstream *pgx.ConnConfig, config proxy.Config) {
+	const patience = 3 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	options := doctor.Options{MaxMemory: cmp.Or(config.MaxMemory, proxy.DefaultMaxMemory()), Resumes: config.DataDir != ""}
+	for _, f := range doctor.Check(ctx, upstream, options) {
+		if f.Level == doctor.OK {
+			continue
+		}
+		details := []any{"check", f.Subject, "found", f.Text, "fix", f.Fix}
+		if len(f.Variants) == 1 {
+			details = append(details, slog.String("untried_fix_for_provider", f.Variants[0].Fix))
+		}
+		config.Logger.Warn("a check of the set-up has found a "+string(f.Level), details...)
+	}
 }

@@ -23,7 +23,6 @@ slot, and that role may not replicate, run it again as the proxy's role.
 
 On a Citus coordinator it does the same on each worker.`,
 		Example: `  pgsindi uninstall --upstream postgres://app@localhost/shop`,
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, out := cmd.Context(), cmd.OutOrStdout()
 			conn, err := connectUpstream(ctx, upstream)

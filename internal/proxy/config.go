@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"runtime"
+	"sync"
 	"time"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
@@ -56,7 +57,7 @@ func (c Config) withDefaults() Config {
 }
 
 // DefaultMaxMemory leaves a quarter of what the process may have to merges and to sessions.
-func DefaultMaxMemory() int64 {
+var DefaultMaxMemory = sync.OnceValue(func() int64 {
 	least := uint64(math.MaxInt64)
 	for _, limit := range []memlimit.Provider{memlimit.FromCgroup, memlimit.FromSystem} {
 		if bytes, err := limit(); err == nil {
@@ -64,4 +65,4 @@ func DefaultMaxMemory() int64 {
 		}
 	}
 	return int64(least - least/4)
-}
+})

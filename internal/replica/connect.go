@@ -61,9 +61,11 @@ func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
 	config.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
 		// Versions before 17 would refuse the first setting at startup. A database in SQL_ASCII
 		// may hold any bytes, and one that is not UTF-8, in any column, would end the stream.
+		// Citus takes a load's LOCK of a shard for a change.
 		return conn.Exec(ctx, `
 			SELECT set_config('transaction_timeout', '0', false) WHERE current_setting('transaction_timeout', true) IS NOT NULL;
 			SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE getdatabaseencoding() = 'SQL_ASCII';
+			SELECT set_config(name, 'on', false) FROM (VALUES ('citus.enable_manual_changes_to_shards')) s (name) WHERE current_setting(name, true) = 'off';
 			`+schema.ShowShards).Close()
 	}
 	return config

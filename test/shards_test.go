@@ -1,0 +1,189 @@
+package test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+	"github.com/pgsindi/pgsindi/internal/pgtest"
+)
+
+// A mockNode is a plain Postgres with as much of Citus's catalog as pgsindi reads. It is a
+// coordinator that holds shards itself. Table docs is distributed, and rows has what its shards get.
+type mockNode struct{ *site }
+
+const mockCatalog = `SET allow_system_table_mods = on;
+	CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass);
+	CREATE TABLE pg_catalog.pg_dist_shard (logicalrelid regclass, shardid int8);
+	CREATE TABLE pg_catalog.pg_dist_placement (shardid int8, groupid int, shardstate int DEFAULT 1);
+	CREATE TABLE pg_catalog.pg_dist_local_group AS SELECT 0 AS groupid;
+	CREATE TABLE pg_catalog.pg_dist_node (nodeid int, groupid int, nodename text, nodeport int, isactive bool, noderole text);
+	CREATE TABLE pg_catalog.pg_dist_poolinfo (nodeid int, poolinfo text);
+	GRANT ALL ON pg_dist_partition, pg_dist_shard, pg_dist_placement, pg_dist_local_group, pg_dist_node, pg_dist_poolinfo TO PUBLIC;
+	CREATE FUNCTION pg_catalog.shard_name(regclass, int8) RETURNS text LANGUAGE sql AS
+		$$ SELECT format('%s.%I', relnamespace::regnamespace, relname || '_' || $2) FROM pg_class WHERE oid = $1 $$;
+	CREATE FUNCTION pg_catalog.run_command_on_workers(text) RETURNS TABLE (nodename text, nodeport int, success bool, result text)
+		LANGUAGE sql AS $$ SELECT '', 0, true, '' WHERE false $$`
+
+func newMockNode(t *testing.T) mockNode {
+	t.Parallel()
+	s := emptySite(t, cluster)
+	s.admin.exec(mockCatalog)
+	s.install().direct.exec(`CREATE TABLE docs (id int8 PRIMARY KEY, tenant_id int, kind varchar(9), v sparsevec(300), j jsonb);
+		CREATE TABLE rows (LIKE docs)`)
+	vectors, tokens := newVectors(corpus.Sparsevec, 1), newVectors(corpus.JSONB, 1)
+	for id := range 600 {
+		s.direct.exec("INSERT INTO rows VALUES ($1::int, $1 % 20, 'k' || $1 % 3, $2, $3)", id, vectors.next(15), tokens.next(15))
+	}
+	return mockNode{s}
+}
+
+func (n mockNode) distribute() {
+	n.direct.exec("CREATE TRIGGER any_trigger BEFORE UPDATE ON docs FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()")
+	n.admin.exec("INSERT INTO pg_dist_partition VALUES ('docs')")
+}
+
+// place gives the node some shards.
+func (n mockNode) place(table string, shards ...int) {
+	for _, shard := range shards {
+		n.direct.exec(fmt.Sprintf("CREATE TABLE %[1]s_%[2]d (LIKE %[1]s INCLUDING ALL); INSERT INTO %[1]s_%[2]d TABLE rows", table, shard))
+		n.admin.exec(fmt.Sprintf("INSERT INTO pg_dist_shard VALUES ('%s', %d); INSERT INTO pg_dist_placement VALUES (%[2]d, 0)", table, shard))
+	}
+}
+
+// awaitIndexes waits until just these columns have an index, and that is ready.
+func (s *session) awaitIndexes(names ...string) {
+	s.t.Helper()
+	pgtest.Eventually(s.t, fmt.Sprint("the indexes ", names), func() bool {
+		rows, _ := s.try("SHOW sindi.status") // it fails until a worker's proxy has made its tables
+		return slices.EqualFunc(rows, names, func(row, name string) bool {
+			return strings.HasPrefix(row, strings.Replace(name, ".", "|", 1)+"|ready|")
+		})
+	})
+}
+
+const published = "SELECT coalesce(string_agg(tablename, ' ' ORDER BY tablename), '') FROM pg_publication_tables WHERE pubname = 'pgsindi'"
+
+func TestProxyFollowsTheShards(t *testing.T) {
+	n := newMockNode(t)
+	n.direct.exec(`INSERT INTO docs TABLE rows; SELECT sindi.create_index('docs', 'v', '{"filter_columns": ["kind"]}')`)
+	c := n.serve().searcher()
+	search := func(table, column string) string {
+		return fmt.Sprintf("SELECT id FROM %s ORDER BY %s <#> '{7:1,9:2}/300', id LIMIT 10", table, column)
+	}
+	c.finds(search("docs", "v"))
+	n.distribute()
+	c.relays(search("docs", "v"))
+
+	n.place("docs", 1, 2)
+	c.awaitIndexes("docs_1.v", "docs_2.v")
+	c.finds(search("docs_1", "v"))
+
+	// One leaves and one comes, after the table and the column have got other names.
+	n.direct.exec("ALTER TABLE docs RENAME v TO w; ALTER TABLE docs_1 RENAME v TO w; ALTER TABLE docs_2 RENAME v TO w")
+	n.direct.exec("ALTER TABLE docs RENAME TO texts; ALTER TABLE docs_1 RENAME TO texts_1; ALTER TABLE docs_2 RENAME TO texts_2")
+	n.admin.exec("UPDATE pg_dist_placement SET groupid = 5 WHERE shardid = 1")
+	n.place("texts", 3)
+	c.awaitIndexes("texts_2.w", "texts_3.w")
+	c.relays(search("texts_1", "w"))
+	n.direct.exec("UPDATE texts_3 SET w = '{7:99}/300' WHERE id = 5")
+	wantEqual(t, "the best row", c.finds(search("texts_3", "w"))[0], "5")
+	wantEqual(t, "what is published", n.direct.value(published), "texts texts_2 texts_3")
+	output, _ := n.doctor()
+	wantMention(t, output, "2 of shards", "about 1,200 rows", `renamed`, `SELECT sindi.create_index('public.texts', 'w', '{"filter_columns": ["kind"]}');`)
+
+	n.direct.exec("SELECT sindi.rebuild_index('texts', 'w')")
+	n.proxy.await(`index released.*texts_3.w.*rebuilt`)
+	n.direct.exec("SELECT sindi.create_index('texts', 'j'); SELECT sindi.drop_index('texts', 'w'); DROP TABLE texts_2")
+	c.awaitIndexes("texts_3.j")
+
+	// Where no proxy runs, drop_index lets go of the shards itself.
+	n.proxy.stop(syscall.SIGTERM)
+	n.admin.until("SELECT count(*) = 0 FROM pg_replication_slots WHERE database = current_database()")
+	n.direct.exec("SELECT sindi.drop_index('texts', 'j')")
+	wantEqual(t, "what is published", n.direct.value(published), "")
+	wantEqual(t, "what is listed or announced", n.direct.value("SELECT id FROM sindi.indexes UNION SELECT id FROM sindi.announcements()"), "")
+}
+
+func TestDozensOfShardsShareAStream(t *testing.T) {
+	n := newMockNode(t)
+	n.distribute()
+	n.direct.exec("DELETE FROM rows WHERE id > 50; SELECT sindi.create_index('docs', 'j')")
+	const shards = 48
+	for shard := range shards {
+		n.place("docs", shard)
+	}
+	n.serve().dialProxy(n.owner).awaitReady(shards)
+	n.admin.until("SELECT count(*) = 1 FROM pg_replication_slots WHERE database = current_database()")
+	c := &searcher{n.dialProxy(n.owner), n.direct, n.dialProxy(n.owner)}
+	for shard := range shards {
+		n.direct.exec(fmt.Sprintf(`INSERT INTO docs_%d (id, j) VALUES (99, '{"new": 1}')`, shard))
+		c.finds(fmt.Sprintf(`SELECT id FROM docs_%d ORDER BY sparse_ip(j, '{"new": 1}') LIMIT 1`, shard))
+	}
+}
+
+func TestShardsComeToNoHarm(t *testing.T) {
+	n := newMockNode(t)
+	n.distribute()
+	n.place("docs", 1, 2, 3)
+	n.direct.exec("ALTER TABLE docs_1 DROP CONSTRAINT docs_1_pkey; SELECT sindi.create_index('docs', 'j')")
+	migration := n.dialDirect(n.owner)
+	migration.exec("BEGIN; LOCK docs_2 IN SHARE MODE")
+	c := n.serve().dialProxy(n.owner)
+	c.awaitFailed("no primary key")
+	n.proxy.await("cannot list the shards.*lock timeout")
+	wantEqual(t, "what is published", n.direct.value(published), "docs docs_3")
+	n.direct.exec("UPDATE docs_1 SET kind = 'x'; ALTER TABLE docs_1 ADD PRIMARY KEY (id)")
+	migration.exec("COMMIT")
+	c.awaitIndexes("docs_1.j", "docs_2.j", "docs_3.j")
+
+	stranger := n.role("stranger")
+	wantMention(t, n.dialDirect(stranger).refusal("SELECT sindi.follow_shard('docs_1'::regclass)").Message, "may not replicate")
+	n.admin.exec("GRANT " + n.owner + " TO " + stranger + "; ALTER TABLE docs OWNER TO " + stranger)
+	wantMention(t, n.dialDirect(stranger).refusal("SELECT sindi.create_index('docs', 'v')").Hint, "OWNER TO "+n.owner)
+	n.admin.exec("UPDATE pg_dist_local_group SET groupid = 1")
+	wantMention(t, n.admin.refusal("SELECT sindi.create_index('docs', 'v')").Hint, "on the coordinator")
+}
+
+// These are as Citus 13.2 writes them.
+func TestStatementsOfCitus(t *testing.T) {
+	n := newMockNode(t)
+	n.distribute()
+	n.place("docs", 102008)
+	n.direct.exec(`CREATE TABLE tenants_102010 AS SELECT id, 'name ' || id AS name FROM generate_series(0, 15) id; ANALYZE docs_102008;
+		SELECT sindi.create_index('docs', 'v', '{"filter_columns": ["kind", "tenant_id"]}'); SELECT sindi.create_index('docs', 'j')`)
+	c := &searcher{n.serve().dialProxy(n.owner), n.direct, n.dialProxy(n.owner)}
+	c.exec("SET sindi.recall = 1")
+	c.awaitReady(2)
+	query := newVectors(corpus.Sparsevec, 2).next(40)
+	for _, score := range []string{
+		"public.sparsevec_negative_inner_product(docs.v, '" + query + "'::public.sparsevec)",
+		"public.sparse_ip(docs.v, '" + query + "'::public.sparsevec)",
+		"(docs.v OPERATOR(public.<#>) '" + query + "'::public.sparsevec)",
+		"public.sparse_ip(docs.j, '" + newVectors(corpus.JSONB, 2).next(40) + "'::jsonb)",
+	} {
+		for _, sql := range []string{
+			"SELECT id, (OPERATOR(pg_catalog.-) %s) AS score, %s AS worker_column_3 FROM public.docs_102008 docs WHERE true ORDER BY (%s) LIMIT '15'::bigint",
+			"SELECT id FROM public.docs_102008 docs WHERE (tenant_id OPERATOR(pg_catalog.=) 3) ORDER BY (%s) OFFSET 5 LIMIT 10",
+			"SELECT id FROM public.docs_102008 docs WHERE (((kind)::text OPERATOR(pg_catalog.=) ANY ('{k1,k2}'::text[])) AND " +
+				"(%s OPERATOR(pg_catalog.<) '-0.5'::double precision)) ORDER BY (OPERATOR(pg_catalog.-) %s) DESC NULLS LAST, id LIMIT '10'::bigint",
+			"SELECT id FROM public.docs_102008 docs WHERE ((tenant_id)::text OPERATOR(pg_catalog.=) '03'::text) ORDER BY (%s) LIMIT '10'::bigint",
+			"SELECT docs.id, t.name, %s AS worker_column_3 FROM (public.docs_102008 docs JOIN public.tenants_102010 t ON " +
+				"((t.id OPERATOR(pg_catalog.=) docs.tenant_id))) WHERE (t.name OPERATOR(pg_catalog.~~) 'name 1%'::text) ORDER BY (%s) LIMIT '3'::bigint",
+			"SELECT id FROM public.docs_102008 docs WHERE true ORDER BY " +
+				"('1'::double precision OPERATOR(pg_catalog.-) (%s OPERATOR(pg_catalog.*) '2.5'::double precision)) DESC LIMIT '5'::bigint",
+			"SELECT id FROM (SELECT docs.id FROM public.docs_102008 docs WHERE (docs.tenant_id OPERATOR(pg_catalog.=) 1) ORDER BY (%s) LIMIT 5) b ORDER BY id",
+		} {
+			c.finds(strings.ReplaceAll(sql, "%s", score))
+		}
+	}
+	const plain = "SELECT id FROM public.docs_102008 docs WHERE %s ORDER BY (v OPERATOR(public.<#>) '%s'::public.sparsevec) LIMIT '3'::bigint"
+	for _, filter := range []string{"true", "((kind)::text OPERATOR(pg_catalog.=) 'k1'::text)"} {
+		if read := c.reads("docs_102008", fmt.Sprintf(plain, filter, query)); read > 6 {
+			t.Errorf("WHERE %s: Postgres read %d rows for 3", filter, read)
+		}
+	}
+}
