@@ -107,4 +107,4 @@ issues:
 
 run:
   allow-parallel-runners: true
-  build-tags: [clients]
+  build-tags: [clients, citus]

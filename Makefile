@@ -7,7 +7,7 @@ GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(scripts/test-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
-.PHONY: dist test-arm64
+.PHONY: dist test-arm64 test-citus bench-citus
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -28,6 +28,9 @@ test-clients: ## Install and run real drivers and ORMs (needs Python 3.11, Node.
 	$(MAKE) --no-print-directory --jobs --directory test/clients
 	$(WITH_POSTGRES) go test -race -count=1 -tags clients -run '^TestClients' ./test
 
+test-citus: ## Test on a real cluster (PGSINDI_TEST_PG_BIN names the programs of a Postgres with Citus and pgvector)
+	$(WITH_POSTGRES) go test -race -count=1 -parallel 2 -timeout 30m -tags citus -run '^TestCitus' ./test
+
 test-arm64: ## Test the kernels and the index for arm64 (needs qemu-user)
 	@command -v qemu-aarch64 >/dev/null || { echo 'make test-arm64 needs qemu-aarch64; on Debian, install qemu-user' >&2; exit 1; }
 	GOOS=linux GOARCH=arm64 CGO_ENABLED=0 go test -exec qemu-aarch64 -count=1 -timeout 1h ./simd/... ./index/...
@@ -36,7 +39,7 @@ lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for
 	"$(abspath $(GOLANGCI_LINT))" run ./...
 	cd simd/gen && "$(abspath $(GOLANGCI_LINT))" run ./...
 	cd test/clients/go && "$(abspath $(GOLANGCI_LINT))" run ./...
-	go vet -tags clients ./...
+	go vet -tags clients,citus ./...
 	GOARCH=arm64 go vet ./simd/... ./index/...
 	.cache/venv-lint/bin/ruff check peers test/clients/python
 	.cache/venv-lint/bin/ruff format --check peers test/clients/python
@@ -53,6 +56,9 @@ bench: ## Benchmark searches through SQL, on a throwaway Postgres (optional: DAT
 
 bench-replication: ## Benchmark loads, restarts and bulk writes (DATA=dir)
 	$(WITH_POSTGRES) go test ./test -run '^$$' -bench Replication -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
+
+bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir; needs what test-citus does)
+	$(WITH_POSTGRES) go test -tags citus ./test -run '^$$' -bench Citus -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
 
 bench-relay: ## Benchmark the relay beside PgBouncer
 	$(WITH_POSTGRES) go test -tags clients ./test -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0

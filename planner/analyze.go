@@ -45,6 +45,7 @@ func analyze(root *pg.Node, params, lifted int) *Plan {
 	if plan.root, plan.Explain = unwrapExplain(root); !runsItsSelects(plan.root) {
 		return nil
 	}
+	plan.root = unwrapCitus(plan.root)
 	if plan.Searches = findSearches(plan.root); len(plan.Searches) == 0 || plan.Lifted && !plan.liftedOnlyQueries(lifted) {
 		return nil
 	}

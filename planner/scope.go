@@ -125,9 +125,9 @@ func (at *site) withQueries(nodes ...*pg.Node) *pg.List {
 	return all
 }
 
-// refersOutside reports whether a column in root is qualified by a name that root does not bring in.
-func refersOutside(root proto.Message) bool {
-	known := map[string]bool{"": true}
+// aliasesIn returns the names that the sources in root bring in.
+func aliasesIn(root proto.Message) map[string]bool {
+	known := map[string]bool{}
 	walk(root, func(node proto.Message) {
 		switch n := node.(type) {
 		case *pg.Alias:
@@ -141,9 +141,15 @@ func refersOutside(root proto.Message) bool {
 			}
 		}
 	})
+	return known
+}
+
+// refersOutside reports whether a column in root is qualified by a name that root does not bring in.
+func refersOutside(root proto.Message) bool {
+	known := aliasesIn(root)
 	return slices.ContainsFunc(collect[*pg.ColumnRef](root), func(column *pg.ColumnRef) bool {
 		qualifier, _ := splitName(column.GetFields())
-		return !known[qualifier]
+		return qualifier != "" && !known[qualifier]
 	})
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -21,12 +20,13 @@ type citus struct {
 	*site
 	workers  []*site
 	settings map[string]string
+	watchers map[*process]*session
 }
 
 // newCitus returns a coordinator and two workers with TLS, without pgsindi.
 func newCitus(t testing.TB, settings map[string]string) *citus {
 	t.Helper()
-	c := &citus{settings: map[string]string{
+	c := &citus{watchers: map[*process]*session{}, settings: map[string]string{
 		"shared_preload_libraries": "citus", "citus.propagate_set_commands": "local", "citus.shard_count": "4", "max_worker_processes": "32",
 	}}
 	maps.Copy(c.settings, settings)
@@ -76,12 +76,18 @@ func (c *citus) route(workers []*site, flags ...string) {
 	for _, worker := range workers {
 		dir := worker.admin.value("SHOW data_directory")
 		own := keyPair{filepath.Join(dir, "server.crt"), filepath.Join(dir, "server.key")}
-		_, err := os.Stat(own.key)
-		must(c.t, err)
 		worker.serveAgain("sslmode=require", own.flags(flags...)...)
 		c.admin.exec("INSERT INTO pg_dist_poolinfo VALUES ($1, 'port=' || $2) ON CONFLICT (nodeid) DO UPDATE SET poolinfo = excluded.poolinfo",
 			c.nodeID(worker), hostAndPort(worker.proxyAddr)[1])
 	}
+}
+
+// watcher returns a session through a worker's proxy.
+func (c *citus) watcher(worker *site) *session {
+	if c.watchers[worker.proxy] == nil {
+		c.watchers[worker.proxy] = worker.dialProxy(c.owner)
+	}
+	return c.watchers[worker.proxy]
 }
 
 // awaitShards waits until each proxy has just the shards of some columns that its worker holds, all ready.
@@ -96,9 +102,7 @@ func (c *citus) awaitShards(columns ...string) {
 				WHERE logicalrelid = $1::text::regclass AND nodeid = $3`, table, attribute, c.nodeID(worker))...)
 		}
 		slices.Sort(names)
-		watcher := worker.dialProxy(c.owner)
-		watcher.awaitIndexes(names...)
-		watcher.close()
+		c.watcher(worker).awaitIndexes(names...)
 	}
 }
 
@@ -116,9 +120,7 @@ func (c *citus) searcher() clusterSearcher {
 // answered returns how many shard queries the indexes of all workers have answered.
 func (c *citus) answered() (total int) {
 	for _, worker := range c.workers {
-		watcher := worker.dialProxy(c.owner)
-		total += (&searcher{session: watcher, watcher: watcher}).answered()
-		watcher.close()
+		total += (&searcher{session: c.watcher(worker), watcher: c.watcher(worker)}).answered()
 	}
 	return total
 }
@@ -129,7 +131,7 @@ func (s clusterSearcher) findsOn(shards int, sql string, args ...any) []string {
 	before := s.cluster.answered()
 	rows := s.agrees(sql, args...)
 	if got := s.cluster.answered() - before; got != shards {
-		s.t.Errorf("%s: %d shards' indexes answered, want %d: %+v", sql, got, shards, s.cluster.workers[0].dialProxy(s.cluster.owner).status())
+		s.t.Errorf("%s: %d shards' indexes answered, want %d", sql, got, shards)
 	}
 	return rows
 }

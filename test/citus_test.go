@@ -60,18 +60,21 @@ func TestCitusSearches(t *testing.T) {
 	} {
 		queries := newVectors(kind, 3)
 		for sql, shards := range map[string]int{
-			"SELECT id, -% AS score FROM docs ORDER BY %, id LIMIT 10":                                                            4,
-			"SELECT * FROM docs ORDER BY % LIMIT 3 OFFSET 2":                                                                      4,
-			"SELECT id, -% AS score FROM docs WHERE v IS NOT NULL ORDER BY score DESC LIMIT 5":                                    4,
-			"SELECT id FROM docs WHERE kind = 'k1' AND id > 100 ORDER BY %, id LIMIT 10":                                          4,
-			"SELECT id FROM docs WHERE id IN (50, 51, 52) ORDER BY %, id LIMIT 10":                                                4,
-			"SELECT id FROM docs WHERE tenant_id = 7 ORDER BY %, id LIMIT 10":                                                     1,
-			"SELECT d.id, name FROM docs d JOIN tenants t ON t.id = tenant_id WHERE name LIKE '_ame 1_' ORDER BY %, d.id LIMIT 7": 4,
-			"SELECT d.id, name FROM docs d LEFT JOIN tenants t ON t.id = tenant_id ORDER BY %, d.id LIMIT 7":                      4,
-			"SELECT id, note FROM docs JOIN notes USING (tenant_id, id) ORDER BY %, id LIMIT 7":                                   4,
-			"WITH best AS (SELECT id FROM docs ORDER BY %, id LIMIT 10) SELECT sum(id) FROM best":                                 4,
+			"SELECT id, -% AS score FROM docs ORDER BY %, id LIMIT 10":                                                                        4,
+			"SELECT * FROM docs ORDER BY % LIMIT 3 OFFSET 2":                                                                                  4,
+			"SELECT id, -% AS score FROM docs WHERE v IS NOT NULL ORDER BY score DESC LIMIT 5":                                                4,
+			"SELECT id FROM docs WHERE kind = 'k1' AND id > 100 ORDER BY %, id LIMIT 10":                                                      4,
+			"SELECT id FROM docs WHERE id IN (50, 51, 52) ORDER BY %, id LIMIT 10":                                                            4,
+			"SELECT id FROM docs WHERE tenant_id = 7 ORDER BY %, id LIMIT 10":                                                                 1,
+			"SELECT d.id, name FROM docs d JOIN tenants t ON t.id = tenant_id WHERE name LIKE '_ame 1_' ORDER BY %, d.id LIMIT 7":             4,
+			"SELECT d.id, name FROM docs d LEFT JOIN tenants t ON t.id = tenant_id ORDER BY %, d.id LIMIT 7":                                  4,
+			"SELECT id, note FROM docs JOIN notes USING (tenant_id, id) ORDER BY %, id LIMIT 7":                                               4,
+			"SELECT id FROM docs d WHERE EXISTS (SELECT FROM notes n WHERE n.tenant_id = d.tenant_id AND n.id = d.id) ORDER BY %, id LIMIT 7": 4,
+			"SELECT id, (SELECT name FROM tenants t WHERE t.id = d.tenant_id) FROM docs d ORDER BY %, id LIMIT 7":                             4,
+			"SELECT id FROM docs WHERE kind = (SELECT max(kind) FROM docs) ORDER BY %, id LIMIT 7":                                            4,
+			"WITH best AS (SELECT id FROM docs ORDER BY %, id LIMIT 10) SELECT sum(id) FROM best":                                             4,
 		} {
-			for range 8 { // a prepared statement's plan changes at its sixth run
+			for range 7 { // a prepared statement's plan changes at its sixth run
 				s.findsOn(shards, strings.ReplaceAll(sql, "%", score), queries.next(40))
 			}
 		}
@@ -82,20 +85,20 @@ func TestCitusSearches(t *testing.T) {
 	s.findsOn(4, "SELECT id FROM docs ORDER BY inner_product(v, $1) DESC NULLS LAST, id LIMIT 10", one(corpus.Sparsevec, 7, 1))
 
 	s.exec("BEGIN; SET LOCAL sindi.fallback = error")
-	wantMention(t, s.refusal("SELECT id FROM docs ORDER BY sparse_ip(v, '{7:1}/300') DESC LIMIT 10").Message, "pgsindi")
+	wantMention(t, s.refusal("SELECT id FROM docs ORDER BY sparse_ip(v, '{7:1}/300') DESC LIMIT 10").Message, "cannot answer")
 	s.exec("ROLLBACK")
 }
 
 func TestCitusSearchSeesEachCommit(t *testing.T) {
 	c := servedCitus(t, map[string]string{"citus.enable_change_data_capture": "on"})
 	s, onWorker := c.searcher(), c.workers[1].dialDirect(c.owner)
-	const best = "SELECT id FROM docs ORDER BY v <#> '{7:1}/300', id LIMIT 20"
+	const best = "SELECT id FROM docs ORDER BY v <#> '{8:1}/300', id LIMIT 20"
 	for round := 1; round <= 30; round++ {
 		writer := []*session{s.session, c.direct, onWorker}[round%3]
 		writer.exec("INSERT INTO docs (id, tenant_id, v) SELECT 10000 * $1 + n, n, $2 FROM generate_series(0, 19) n", round, one(corpus.Sparsevec, 7, float32(10*round)))
 		wantEqual(t, "the best row", s.findsOn(4, best)[0], fmt.Sprint(10000*round))
 	}
-	s.exec("BEGIN; UPDATE docs SET v = '{7:999}/300' WHERE id <= 20")
+	s.exec("BEGIN; UPDATE docs SET v = '{8:999}/300' WHERE id <= 20")
 	wantEqual(t, "the best row in the transaction", s.rows(best)[0], "1")
 	s.exec("ROLLBACK")
 	s.exec("DELETE FROM docs WHERE id > 20000")
@@ -155,7 +158,7 @@ func TestCitusMovesShards(t *testing.T) {
 
 	c.route([]*site{c.addWorker()}, "--recall", "1")
 	change("SELECT rebalance_table_shards('docs', rebalance_strategy := 'by_shard_count')")
-	wantEqual(t, "the new worker's indexes", len(c.workers[2].dialProxy(c.owner).status()), 2)
+	wantEqual(t, "the new worker's indexes", len(c.watcher(c.workers[2]).status()), 2)
 	change("SELECT citus_drain_node($1, $2)", hostAndPort(c.workers[1].pg.Addr())...)
 
 	c.direct.exec("SELECT alter_distributed_table('docs', shard_count := 3)")
@@ -201,6 +204,7 @@ func TestCitusKindsOfTable(t *testing.T) {
 	c.direct.exec(`CREATE SCHEMA "Its ""own"""; GRANT USAGE ON SCHEMA "Its ""own""" TO PUBLIC`)
 	c.direct.exec("CREATE TABLE " + odd + docsColumns + "; ALTER TABLE " + odd + " RENAME v TO " + oddColumn)
 	c.fill(odd)
+	c.direct.exec("SET citus.multi_shard_modify_mode = sequential") // or Citus deadlocks on the names of the shards' array types
 	c.direct.exec("SELECT create_distributed_table($1::text::regclass, 'tenant_id'), sindi.create_index($1::text::regclass, $2), sindi.drop_index('parts', 'v')",
 		odd, strings.Trim(oddColumn, `"`))
 	pgtest.Eventually(t, "the shards with odd names", func() bool {
@@ -227,28 +231,25 @@ func TestCitusDoctor(t *testing.T) {
 	output, healthy := c.doctor()
 	wantEqual(t, "health without routes", healthy, false)
 	wantMention(t, output, "Worker "+c.workers[0].pg.Addr(), "Worker "+c.workers[1].pg.Addr(), "--tls-cert")
-	t.Log(output)
 
 	routes := regexp.MustCompile(`INSERT INTO pg_dist_poolinfo .*;`).FindAllString(output, -1)
 	for i, worker := range c.workers {
 		c.admin.exec(strings.Replace(routes[i], "6432", fmt.Sprint(hostAndPort(worker.serve().proxyAddr)[1]), 1))
 	}
-	output, _ = c.doctor()
+	output, healthy = c.doctor()
+	wantEqual(t, "health without TLS", healthy, false)
 	wantMention(t, output, "has no TLS")
-	t.Log(output)
 
 	c.route(c.workers)
 	c.awaitShards("docs.v")
 	output, healthy = c.doctor()
 	wantEqual(t, "health: "+output, healthy, true)
 	wantEqual(t, "proxies that are ready", strings.Count(output, "has 2 of 2 indexes ready"), 2)
-	t.Log(output)
 
 	c.workers[1].proxy.stop(syscall.SIGKILL)
 	output, healthy = c.doctor()
 	wantEqual(t, "health without a proxy", healthy, false)
 	wantMention(t, output, "no proxy answers at "+c.workers[1].proxyAddr, "DELETE FROM pg_dist_poolinfo")
-	t.Log(output)
 }
 
 func TestCitusUndoesEverywhere(t *testing.T) {

@@ -131,10 +131,11 @@ func TestLimitsOnConnections(t *testing.T) {
 
 func TestLimitsOnWhatASessionKeeps(t *testing.T) {
 	s, c := cappedSite(t, 600)
-	for i := range 50 {
-		c.finds(fmt.Sprint("SELECT ", i, ", ", topOfW[len("SELECT"):]), simple)
+	for i := range 270 {
+		c.exec(fmt.Sprint("SELECT ", i, ", ", topOfW[len("SELECT"):]), simple)
 	}
-	wantEqual(t, "our statements", c.number(`SELECT count(*) FROM pg_prepared_statements WHERE name LIKE 'pgsindi\_%'`), 32)
+	wantEqual(t, "our statements", c.number(`SELECT count(*) FROM pg_prepared_statements WHERE name LIKE 'pgsindi\_%'`), 256)
+	c.finds("SELECT 0, "+topOfW[len("SELECT"):], simple)
 
 	// The statements past the limit are Postgres's to answer, until others are closed.
 	raw, padded := s.raw(s.proxyAddr), topOfW+" -- "+strings.Repeat("x", 3<<20)

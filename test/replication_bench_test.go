@@ -20,7 +20,7 @@ import (
 	"github.com/pgsindi/pgsindi/simd"
 )
 
-var benchData = flag.String("data", "", "directory of the BigANN sparse set for BenchmarkReplication")
+var benchData = flag.String("data", "", "directory of the BigANN sparse set for the benchmarks")
 
 const (
 	benchRounds = 3

@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -49,7 +50,7 @@ func (n mockNode) distribute() {
 // place gives the node some shards.
 func (n mockNode) place(table string, shards ...int) {
 	for _, shard := range shards {
-		n.direct.exec(fmt.Sprintf("CREATE TABLE %[1]s_%[2]d (LIKE %[1]s INCLUDING ALL); INSERT INTO %[1]s_%[2]d TABLE rows", table, shard))
+		n.direct.exec(fmt.Sprintf("CREATE TABLE %[1]s_%[2]d (LIKE %[1]s INCLUDING ALL); INSERT INTO %[1]s_%[2]d TABLE rows; ANALYZE %[1]s_%[2]d", table, shard))
 		n.admin.exec(fmt.Sprintf("INSERT INTO pg_dist_shard VALUES ('%s', %d); INSERT INTO pg_dist_placement VALUES (%[2]d, 0)", table, shard))
 	}
 }
@@ -93,7 +94,7 @@ func TestProxyFollowsTheShards(t *testing.T) {
 	wantEqual(t, "the best row", c.finds(search("texts_3", "w"))[0], "5")
 	wantEqual(t, "what is published", n.direct.value(published), "texts texts_2 texts_3")
 	output, _ := n.doctor()
-	wantMention(t, output, "2 of shards", "about 1,200 rows", `renamed`, `SELECT sindi.create_index('public.texts', 'w', '{"filter_columns": ["kind"]}');`)
+	wantMention(t, output, "shards: 2,", "about 1,2", `renamed`, `SELECT sindi.create_index('public.texts', 'w', '{"filter_columns": ["kind"]}');`)
 
 	n.direct.exec("SELECT sindi.rebuild_index('texts', 'w')")
 	n.proxy.await(`index released.*texts_3.w.*rebuilt`)
@@ -153,7 +154,7 @@ func TestStatementsOfCitus(t *testing.T) {
 	n := newMockNode(t)
 	n.distribute()
 	n.place("docs", 102008)
-	n.direct.exec(`CREATE TABLE tenants_102010 AS SELECT id, 'name ' || id AS name FROM generate_series(0, 15) id; ANALYZE docs_102008;
+	n.direct.exec(`CREATE TABLE tenants_102010 AS SELECT id, 'name ' || id AS name FROM generate_series(0, 15) id;
 		SELECT sindi.create_index('docs', 'v', '{"filter_columns": ["kind", "tenant_id"]}'); SELECT sindi.create_index('docs', 'j')`)
 	c := &searcher{n.serve().dialProxy(n.owner), n.direct, n.dialProxy(n.owner)}
 	c.exec("SET sindi.recall = 1")
@@ -178,6 +179,16 @@ func TestStatementsOfCitus(t *testing.T) {
 			"SELECT id FROM (SELECT docs.id FROM public.docs_102008 docs WHERE (docs.tenant_id OPERATOR(pg_catalog.=) 1) ORDER BY (%s) LIMIT 5) b ORDER BY id",
 		} {
 			c.finds(strings.ReplaceAll(sql, "%s", score))
+		}
+		column := regexp.MustCompile(`docs\.[vj]`)
+		for _, from := range []string{
+			"(public.docs_102008 docs LEFT JOIN public.tenants_102010 t ON ((t.id OPERATOR(pg_catalog.=) docs.tenant_id))) WHERE (t.name IS NULL)",
+			"public.docs_102008 docs WHERE (EXISTS (SELECT FROM public.tenants_102010 t WHERE (t.id OPERATOR(pg_catalog.=) docs.tenant_id)))",
+		} {
+			c.finds(fmt.Sprintf(`SELECT worker_column_1 AS id, %[1]s AS worker_column_2,
+				(SELECT t.name FROM public.tenants_102010 t WHERE (t.id OPERATOR(pg_catalog.=) worker_subquery.worker_column_3)) AS name
+				FROM (SELECT docs.id AS worker_column_1, %[2]s AS worker_column_2, docs.tenant_id AS worker_column_3 FROM %[3]s) worker_subquery
+				ORDER BY (%[1]s), worker_column_1 LIMIT '7'::bigint`, column.ReplaceAllString(score, "worker_column_2"), column.FindString(score), from))
 		}
 	}
 	const plain = "SELECT id FROM public.docs_102008 docs WHERE %s ORDER BY (v OPERATOR(public.<#>) '%s'::public.sparsevec) LIMIT '3'::bigint"

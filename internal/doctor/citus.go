@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"strconv"
 
 	"github.com/jackc/pgx/v5"
@@ -76,34 +77,29 @@ func (c *checkup) checkAnnouncements(ctx context.Context) (int, error) {
 	return int(tag.RowsAffected()), err
 }
 
-var asksForTLS = regexp.MustCompile(`sslmode *= *'?(require|verify)`)
-
 // checkWorkers runs all checks on each worker, and tries the way to its proxy.
 func (c *checkup) checkWorkers(ctx context.Context) error {
 	if len(c.workers) == 0 {
 		return nil
 	}
 	var propagated string
-	var conninfo *string // only some roles may read it
-	err := c.conn.QueryRow(ctx, `SELECT current_setting('citus.propagate_set_commands'),
-		(SELECT setting FROM pg_settings WHERE name = 'citus.node_conninfo')`).Scan(&propagated, &conninfo)
-	if err != nil {
+	if err := c.conn.QueryRow(ctx, "SELECT current_setting('citus.propagate_set_commands')").Scan(&propagated); err != nil {
 		return err
 	}
 	if propagated != "local" {
 		c.note(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
 			"ALTER SYSTEM SET citus.propagate_set_commands = 'local'; SELECT pg_reload_conf();")
 	}
-	withoutTLS := OK
-	if conninfo == nil {
-		withoutTLS = Warning
-	} else if asksForTLS.MatchString(*conninfo) {
-		withoutTLS = Problem
+	// Few roles may read citus.node_conninfo, so a connection by Citus itself tells whether it insists on TLS.
+	rows, _ := c.conn.Query(ctx, "SELECT nodeid FROM run_command_on_workers('SELECT 1') JOIN pg_dist_node USING (nodename, nodeport) WHERE success")
+	reached, err := pgx.CollectRows(rows, pgx.RowTo[int])
+	if err != nil {
+		return err
 	}
 	for _, worker := range c.workers {
 		node := newCheckup(moved(c.config, worker.Host, worker.Port), c.Options)
 		node.run(ctx)
-		node.checkRoute(ctx, worker, withoutTLS)
+		node.checkRoute(ctx, worker, slices.Contains(reached, worker.ID))
 		for _, f := range node.findings {
 			f.Node = net.JoinHostPort(worker.Host, strconv.Itoa(worker.Port))
 			c.findings = append(c.findings, f)
@@ -114,13 +110,10 @@ func (c *checkup) checkWorkers(ctx context.Context) error {
 
 var routeKeyword = regexp.MustCompile(`(host|port) *= *'?([^' ]+)`)
 
-// checkRoute follows a worker's row of pg_dist_poolinfo. withoutTLS is how much it matters if the proxy has none.
-func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, withoutTLS Level) {
+// checkRoute follows a worker's row of pg_dist_poolinfo. reached says that Citus could connect that way.
+func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, reached bool) {
 	const subject, defaultPort = "route", 6432
-	serve := "pgsindi serve --upstream URL --listen :" + strconv.Itoa(defaultPort)
-	if withoutTLS != OK {
-		serve += " --tls-cert FILE --tls-key FILE"
-	}
+	serve := fmt.Sprintf("pgsindi serve --upstream URL --listen :%d --tls-cert PGDATA/server.crt --tls-key PGDATA/server.key", defaultPort)
 	if worker.Route == "" {
 		c.note(Problem, subject, "Citus sends the shard queries past any proxy", fmt.Sprintf(
 			"On the worker: %s. Then on the coordinator, as a superuser: INSERT INTO pg_dist_poolinfo VALUES (%d, 'port=%d');", serve, worker.ID, defaultPort))
@@ -136,8 +129,8 @@ func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, withoutT
 	}
 	config, address := moved(c.config, host, port), net.JoinHostPort(host, strconv.Itoa(port))
 	remedy := fmt.Sprintf("On the worker: %s. Or, on the coordinator: DELETE FROM pg_dist_poolinfo WHERE nodeid = %d;", serve, worker.ID)
-	if secure, err := offersTLS(ctx, config); err == nil && !secure && withoutTLS != OK {
-		c.note(withoutTLS, subject, address+" has no TLS, which Citus asks for unless citus.node_conninfo says otherwise", remedy)
+	if secure, err := offersTLS(ctx, config); err == nil && !secure && !reached {
+		c.note(Problem, subject, address+" has no TLS, which Citus asks for unless citus.node_conninfo says otherwise", remedy)
 		return
 	}
 	ready, all, err := countReady(ctx, config)

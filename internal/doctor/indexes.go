@@ -107,7 +107,8 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 		}
 	}
 	if shards > 0 {
-		c.ok("index", "%d of shards: their keys and publication are in order; about %s rows in %s", shards, humanize.Comma(shardRows), humanize.IBytes(shardBytes))
+		c.ok("index", "shards: %d, whose keys and publication are in order; about %s rows in %s",
+			shards, humanize.Comma(shardRows), humanize.IBytes(shardBytes))
 	}
 	need := fmt.Sprintf("the indexes need about %s, and may take %s", humanize.IBytes(total), humanize.IBytes(uint64(c.MaxMemory)))
 	if total > uint64(c.MaxMemory) {

@@ -24,10 +24,11 @@ const (
 )
 
 // namesQuery finds the effects of functions ($1), operators ($2) and, if $3,
-// casts. It goes by names alone.
+// casts. It goes by names alone. Citus calls the reading of a stored result volatile.
 var namesQuery = schema.Qualify(`SELECT kind, p.proname::@text FROM @pg_proc p, LATERAL (VALUES
 		('function', p.provolatile @= 'v'), ('field', p.provolatile @= 'v' AND p.oid @>= ` + firstUserOID + `), ('set', p.proretset)
 	) AS effects (kind, holds) WHERE p.proname @= ANY ($1) AND holds
+	AND NOT (kind @<> 'set' AND p.proname @= 'read_intermediate_result' AND p.pronamespace @= 'pg_catalog'::@regnamespace::@oid)
 UNION ALL SELECT 'operator', o.oprname FROM @pg_operator o WHERE o.oprname @= ANY ($2) AND o.oid @>= ` + firstUserOID + `
 	AND (SELECT p.provolatile @= 'v' FROM @pg_proc p WHERE p.oid @= o.oprcode::@oid)
 UNION ALL SELECT 'cast', '' FROM @pg_cast c WHERE $3 AND c.oid @>= ` + firstUserOID + `
