@@ -41,7 +41,7 @@ func BenchmarkCitus(b *testing.B) {
 		b.Fatalf("pass a set with a truth.gt in -data: %v", err)
 	}
 	c := citusBench{set: set, citus: newCitus(b, map[string]string{
-		"citus.shard_count": strconv.Itoa(*benchShards), "shared_buffers": "2GB", "max_wal_size": "16GB", "checkpoint_timeout": "1h", "autovacuum": "off",
+		"citus.shard_count": strconv.Itoa(*benchShards), "shared_buffers": "1GB", "max_wal_size": "4GB", "checkpoint_timeout": "1h", "autovacuum": "off",
 	})}
 	for _, query := range set.Queries {
 		c.queries = append(c.queries, corpus.Sparsevec.Literal(query, set.Dimensions))

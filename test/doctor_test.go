@@ -86,12 +86,16 @@ func TestUninstall(t *testing.T) {
 	wantMention(t, uninstall(d.replicator), "nothing was removed", "the role that installed")
 	wantEqual(t, "what is left", d.direct.value(left), "1|2|1|1|300")
 
-	// A proxy that runs lets go of its slot by itself.
+	// A proxy that runs lets go of its slot by itself, and of its counts.
+	d.searcher().finds(topOfW)
 	wantEqual(t, "the outcome", uninstall("postgres")[:7], "Removed")
 	wantEqual(t, "what is left", d.direct.value(left), "0|0|0|0|300")
 
-	d.proxy.stop(syscall.SIGTERM)
 	d.install().direct.exec("SELECT sindi.create_index('docs', 'embedding')")
+	wantEqual(t, "searches of the new index", d.searcher().answered(), 0)
+	d.direct.exec("SELECT sindi.drop_index('docs', 'embedding')")
+	d.proxy.stop(syscall.SIGTERM)
+	d.direct.exec("SELECT sindi.create_index('docs', 'embedding')")
 	d.start().proxy.await("checkpoint written")
 	d.proxy.stop(syscall.SIGTERM)
 	wantMention(t, uninstall(d.owner), "Removed", "as the proxy's role")

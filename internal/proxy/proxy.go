@@ -67,6 +67,7 @@ func Serve(ctx context.Context, config Config, listeners ...net.Listener) error 
 		searching: make(chan struct{}, config.MaxSearches), steps: newSteps(),
 	}
 	p.logged, _ = lru.New[uint64, struct{}](maxLogged) // fails only for a size below 1
+	p.replica.Dropped = func(id int64) { p.tallies.Delete(id) }
 	p.relay = &pgwire.Relay{Upstream: &upstream.Config, Claim: p.claim, Logger: log, Policy: config.Policy}
 
 	// The indexes outlast ctx, for the transactions that are left to finish.

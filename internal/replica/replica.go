@@ -47,6 +47,9 @@ type Options struct {
 
 // A Replica holds the indexes of one database.
 type Replica struct {
+	// Dropped, if set before Start, is told of each index that has left the catalog.
+	Dropped func(id int64)
+
 	options  Options
 	config   *pgx.ConnConfig
 	log      *slog.Logger

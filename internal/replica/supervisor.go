@@ -253,6 +253,9 @@ func (s *supervisor) reconcile(definitions []definition) {
 		if !slices.ContainsFunc(definitions, func(d definition) bool { return d.id == id }) {
 			s.retire(e, errDropped)
 			s.locked(func() { delete(s.entries, id) })
+			if s.Dropped != nil {
+				s.Dropped(id)
+			}
 		}
 	}
 	for _, d := range definitions {
