@@ -20,14 +20,15 @@ type Call struct {
 	bind      pgproto3.Bind // if not
 	state     sessionState  // before any query of ours
 
-	begun      bool
-	described  bool
-	portalOpen bool
-	failed     *exchange
-	broken     error // the connection's failure
-	meanwhile  func()
-	afterwards func()
-	notices    []byte
+	behindParse bool // the client's Parse is still in flight
+	begun       bool
+	described   bool
+	portalOpen  bool
+	failed      *exchange
+	broken      error // the connection's failure
+	meanwhile   func()
+	afterwards  func()
+	notices     []byte
 	// A Finish has ended the transaction; it has given the client its answer; it was turned down before.
 	finished, delivered, repeated bool
 
@@ -126,8 +127,11 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 	}
 	b.meanwhile, c.meanwhile = c.meanwhile, nil
 	b.undoable = b.undoable && c.Undoable()
+	behindParse := c.behindParse
+	c.behindParse, b.corks = false, behindParse && c.Finishable()
 	x, err := c.session.roundTrip(b)
-	if err == nil && errors.Is(x.err, errSkipped) {
+	skipped := err == nil && errors.Is(x.err, errSkipped)
+	if skipped && !behindParse {
 		// No error explains it, so the replies are out of step.
 		err = x.err
 	}
@@ -135,7 +139,7 @@ func (c *Call) roundTrip(b *batch) (*exchange, error) {
 		c.broken = err
 		return nil, err
 	}
-	if x.cause != nil {
+	if x.cause != nil || skipped {
 		// Some Parse may have been skipped, or a statement of ours freed behind our back.
 		c.failed, c.session.prepared.entries = x, nil
 	}
@@ -184,25 +188,18 @@ func (c *Call) run(ctx context.Context) (answered bool, err error) {
 	s := c.session
 	s.setBusy(true)
 	s.pipeline.afterNext(nil)
-	state, open, err := s.settle()
-	// How a Query ends a pipeline that has had no Sync depends on what ran in it, so nothing of ours may.
-	if err != nil || !open || c.simple && state.transaction == txExposed {
+	if ready, err := c.locate(); err != nil || !ready {
 		return false, err
 	}
-	if !c.simple {
-		if c.statement, _ = s.pipeline.lookup([]byte(c.bind.PreparedStatement)); c.statement == nil {
-			return false, nil
-		}
-	}
-	c.state, s.ranAhead = state, !c.simple && !s.executed
-	s.prepared.expire(state)
+	s.ranAhead = !c.simple && !s.executed
+	s.prepared.expire(c.state)
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	s.cancel.Store(&cancel)
 	result, outcome := c.statement.Answer(ctx, c)
 	if c.finished && !c.delivered && c.failed == nil && errors.Is(outcome, ErrAgain) {
-		state, _ = s.pipeline.snapshot() // which counts the transaction as ended
+		state, _ := s.pipeline.snapshot() // which counts the transaction as ended
 		*c = Call{session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state, repeated: true, afterwards: c.afterwards}
 		result, outcome = c.statement.Answer(ctx, c)
 	}
@@ -220,6 +217,27 @@ func (c *Call) run(ctx context.Context) (answered bool, err error) {
 		b.add(&pgproto3.Sync{}, request{})
 	}
 	return answered, s.send(b)
+}
+
+// locate finds the state that the call meets and a Bind's statement, and reports whether it can be answered there.
+func (c *Call) locate() (ready bool, err error) {
+	s, name := c.session, []byte(c.bind.PreparedStatement)
+	if !c.simple {
+		// A Parse changes no state, so the first query need not wait for it.
+		if c.statement, c.state = s.pipeline.parsing(name); c.statement != nil {
+			c.behindParse = true
+			return true, nil
+		}
+	}
+	if c.state, ready, err = s.settle(); err != nil || !ready {
+		return false, err
+	}
+	if c.simple {
+		// How a Query ends a pipeline that has had no Sync depends on what ran in it, so nothing of ours may.
+		return c.state.transaction != txExposed, nil
+	}
+	c.statement, _ = s.pipeline.lookup(name)
+	return c.statement != nil, nil
 }
 
 // conclude adds to b what ends the call, and reports whether the client has its answer.

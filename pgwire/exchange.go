@@ -25,6 +25,7 @@ type batch struct {
 type options struct {
 	undoable bool      // an error that concerns only our statement is kept from the client
 	secret   bool      // any other is cut down to its code and its message
+	corks    bool      // more replies are sure to come, and what the client is due can wait for them
 	visit    func(Row) // if set, it gets each row, and none is held
 
 	meanwhile func() // if set, it runs once the batch is sent

@@ -328,6 +328,16 @@ func (p *pipeline) lookup(name []byte) (statement *Statement, uncertain bool) {
 	return p.statements[string(significant(name))], p.pendingClaims > 0
 }
 
+// parsing returns the claimed statement of a name if its Parse is the only request in flight, and the state that it meets.
+func (p *pipeline) parsing(name []byte) (*Statement, sessionState) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if flying := p.queue[p.head:]; len(flying) == 1 && flying[0].name == string(significant(name)) && p.state.transaction != txFailed {
+		return flying[0].statement, p.state
+	}
+	return nil, p.state
+}
+
 // report takes a ParameterStatus. Two settings decide how a statement's text
 // reads, so a claim made before one changed may have misread it.
 func (p *pipeline) report(setting, value string) {

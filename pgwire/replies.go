@@ -11,7 +11,8 @@ import (
 // pumpReplies copies the server's messages to the client until either side closes.
 func (s *session) pumpReplies() error {
 	for {
-		if err := s.replies.next(); err != nil {
+		err := s.replies.next()
+		if s.replies.corked = false; err != nil {
 			s.part(true)
 			return err
 		}
@@ -111,6 +112,7 @@ func (s *session) endExchange(x *exchange) error {
 	}
 	defer x.finish(nil)
 	if len(answer) == 0 {
+		s.replies.corked = x.corks
 		return nil
 	}
 	return errors.Join(s.replies.write(answer), s.replies.flush())

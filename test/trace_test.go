@@ -91,6 +91,9 @@ func TestSameTraceAsPostgres(t *testing.T) {
 			&pgproto3.Parse{Query: `fetch all from "p";`}, plain, describe, execute, fetch, sync, query("COMMIT"))
 		c.sameTrace("closed portal", 1, bindPortal, fetch, &pgproto3.Close{ObjectType: 'P', Name: "p"}, fetch, sync)
 		c.sameTrace("portal name in use", 2, bindPortal, bindPortal, fetch, sync)
+		misspelt := &pgproto3.Parse{Query: strings.Replace(sql, "title", "nonsense", 1)}
+		c.sameTrace("the search's own Parse fails", 1, misspelt, bind, describe, execute, sync, parse, bind, describe, execute, sync)
+		c.sameTrace("and in a block", 1, query("BEGIN"), misspelt, bind, execute, sync, query("ROLLBACK"), parse, bind, execute, sync)
 		c.sameTrace("error before", 1, bad, bindNamed, execute, sync, bindNamed, execute, sync)
 		c.sameTrace("error after undoes the pipeline", 1, insert, plain, execute, bindNamed, execute, bad, sync, inserted)
 		c.sameTrace("the pipeline commits", 1, insert, plain, execute, bindNamed, execute, sync, inserted)
