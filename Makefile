@@ -57,8 +57,8 @@ bench: ## Benchmark searches through SQL, on a throwaway Postgres (optional: DAT
 bench-replication: ## Benchmark loads, restarts and bulk writes (DATA=dir)
 	$(WITH_POSTGRES) go test ./test -run '^$$' -bench Replication -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
 
-bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir; needs what test-citus does)
-	$(WITH_POSTGRES) go test -tags citus ./test -run '^$$' -bench Citus -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
+bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir, optional SHARDS=32; needs what test-citus does)
+	$(WITH_POSTGRES) go test -tags citus ./test -run '^$$' -bench Citus -benchtime 1x -timeout 0 -data "$(abspath $(DATA))" $(if $(SHARDS),-shards $(SHARDS))
 
 bench-relay: ## Benchmark the relay beside PgBouncer
 	$(WITH_POSTGRES) go test -tags clients ./test -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0

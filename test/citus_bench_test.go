@@ -43,6 +43,7 @@ func BenchmarkCitus(b *testing.B) {
 	c := citusBench{set: set, citus: newCitus(b, map[string]string{
 		"citus.shard_count": strconv.Itoa(*benchShards), "shared_buffers": "1GB", "max_wal_size": "4GB", "checkpoint_timeout": "1h", "autovacuum": "off",
 	})}
+	c.sslmode = "disable"
 	for _, query := range set.Queries {
 		c.queries = append(c.queries, corpus.Sparsevec.Literal(query, set.Dimensions))
 	}

@@ -20,14 +20,16 @@ type citus struct {
 	*site
 	workers  []*site
 	settings map[string]string
+	sslmode  string // from a proxy to its worker
 	watchers map[*process]*session
 }
 
 // newCitus returns a coordinator and two workers with TLS, without pgsindi.
 func newCitus(t testing.TB, settings map[string]string) *citus {
 	t.Helper()
-	c := &citus{watchers: map[*process]*session{}, settings: map[string]string{
+	c := &citus{sslmode: "require", watchers: map[*process]*session{}, settings: map[string]string{
 		"shared_preload_libraries": "citus", "citus.propagate_set_commands": "local", "citus.shard_count": "4", "max_worker_processes": "32",
+		"citus.max_cached_conns_per_worker": "16",
 	}}
 	maps.Copy(c.settings, settings)
 	c.site = c.newNode(t)
@@ -76,7 +78,7 @@ func (c *citus) route(workers []*site, flags ...string) {
 	for _, worker := range workers {
 		dir := worker.admin.value("SHOW data_directory")
 		own := keyPair{filepath.Join(dir, "server.crt"), filepath.Join(dir, "server.key")}
-		worker.serveAgain("sslmode=require", own.flags(flags...)...)
+		worker.serveAgain("sslmode="+c.sslmode, own.flags(flags...)...)
 		c.admin.exec("INSERT INTO pg_dist_poolinfo VALUES ($1, 'port=' || $2) ON CONFLICT (nodeid) DO UPDATE SET poolinfo = excluded.poolinfo",
 			c.nodeID(worker), hostAndPort(worker.proxyAddr)[1])
 	}

@@ -214,6 +214,31 @@ func TestCitusKindsOfTable(t *testing.T) {
 	})
 }
 
+func TestCitusAsInTheManual(t *testing.T) {
+	t.Parallel()
+	c := newCitus(t, map[string]string{"citus.propagate_set_commands": "none"})
+	c.install().direct.exec(`CREATE TABLE docs (id bigint PRIMARY KEY, tenant_id int, title text, embedding sparsevec(300));
+		INSERT INTO docs SELECT n, n % 5, n, format('{8:%s}/300', n)::sparsevec FROM generate_series(1, 200) n`)
+	blocks := sqlBlocks.FindAllStringSubmatch(pages(t)["../docs/scaling.md"], -1)
+	own := strings.NewReplacer("replicator", c.replicator, "ROLE app", "ROLE "+c.owner, "$1", "'{8:1}/300'", "$2", "3")
+	c.direct.exec(own.Replace(blocks[0][1]))
+	c.admin.exec(own.Replace(blocks[1][1]))
+	c.sslmode = "disable"
+	c.route(c.workers)
+	c.awaitShards("docs.embedding")
+	s, before := c.dialDirect(c.owner), c.answered()
+	for sql := range strings.Lines(own.Replace(blocks[2][1])) {
+		if rows := s.rows(sql); isSearch.MatchString(sql) {
+			wantEqual(t, "the best row", rows[0], "198|198")
+		}
+	}
+	wantEqual(t, "answers by the shards' indexes", c.answered()-before, 4)
+	c.direct.exec("SELECT sindi.rebuild_index('docs', 'embedding')")
+	for _, worker := range c.workers {
+		worker.proxy.await("been rebuilt")
+	}
+}
+
 func TestCitusWithPasswords(t *testing.T) {
 	c := servedCitus(t, nil)
 	c.admin.exec("CREATE ROLE by_scram LOGIN PASSWORD 'secret'; GRANT SELECT ON docs TO by_scram")
@@ -225,12 +250,12 @@ func TestCitusWithPasswords(t *testing.T) {
 
 func TestCitusDoctor(t *testing.T) {
 	t.Parallel()
-	c := newCitus(t, nil)
+	c := newCitus(t, map[string]string{"citus.propagate_set_commands": "none", "citus.max_cached_conns_per_worker": "1"})
 	c.install().direct.exec("CREATE TABLE docs " + docsColumns + "; SELECT create_distributed_table('docs', 'tenant_id')")
 	c.direct.exec("SELECT sindi.create_index('docs', 'v')")
 	output, healthy := c.doctor()
 	wantEqual(t, "health without routes", healthy, false)
-	wantMention(t, output, "Worker "+c.workers[0].pg.Addr(), "Worker "+c.workers[1].pg.Addr(), "--tls-cert")
+	wantMention(t, output, "Worker "+c.workers[0].pg.Addr(), "Worker "+c.workers[1].pg.Addr(), "--tls-cert", "propagate_set_commands", "max_cached_conns")
 
 	routes := regexp.MustCompile(`INSERT INTO pg_dist_poolinfo .*;`).FindAllString(output, -1)
 	for i, worker := range c.workers {

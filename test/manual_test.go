@@ -28,12 +28,12 @@ func pages(t *testing.T) map[string]string {
 }
 
 // Each page's SQL runs in order, through the proxy, and the index must answer its searches.
-// The page on clients has psql's commands, and a test of its own.
+// The pages on clients and on scaling have tests of their own.
 func TestSQLOfTheManual(t *testing.T) {
 	t.Parallel()
 	for path, text := range pages(t) {
 		blocks := sqlBlocks.FindAllStringSubmatch(text, -1)
-		if len(blocks) == 0 || filepath.Base(path) == "clients.md" {
+		if len(blocks) == 0 || filepath.Base(path) == "clients.md" || filepath.Base(path) == "scaling.md" {
 			continue
 		}
 		t.Run(filepath.Base(path), func(t *testing.T) {

@@ -11,6 +11,7 @@ x-node: &node
   <<: *image
   command: >-
     postgres -c wal_level=logical -c max_slot_wal_keep_size=4GB -c citus.propagate_set_commands=local
+    -c citus.max_cached_conns_per_worker=4 -c citus.max_adaptive_executor_pool_size=4
     -c ssl=on -c ssl_cert_file=/tls/server.crt -c ssl_key_file=/tls/server.key
   environment:
     POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it in docker/citus/.env}

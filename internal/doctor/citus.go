@@ -83,8 +83,15 @@ func (c *checkup) checkWorkers(ctx context.Context) error {
 		return nil
 	}
 	var propagated string
-	if err := c.conn.QueryRow(ctx, "SELECT current_setting('citus.propagate_set_commands')").Scan(&propagated); err != nil {
+	var kept, opened int
+	err := c.conn.QueryRow(ctx, `SELECT current_setting('citus.propagate_set_commands'), current_setting('citus.max_cached_conns_per_worker')::int,
+		current_setting('citus.max_adaptive_executor_pool_size')::int`).Scan(&propagated, &kept, &opened)
+	if err != nil {
 		return err
+	}
+	if kept < opened {
+		c.note(Warning, "settings", fmt.Sprintf("Citus opens up to %d connections to a worker but keeps %d, and a search on a new one is many times slower", opened, kept),
+			fmt.Sprintf("For the role that searches: ALTER ROLE name SET citus.max_cached_conns_per_worker = %d; or lower citus.max_adaptive_executor_pool_size.", opened))
 	}
 	if propagated != "local" {
 		c.note(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
