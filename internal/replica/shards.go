@@ -80,6 +80,6 @@ func (s *shards) finish(err error, log *slog.Logger) {
 func (s *shards) stop() {
 	if s.outcome != nil {
 		s.cancel()
-		<-s.outcome
+		<-s.outcome //nolint:errcheck // it has been canceled
 	}
 }

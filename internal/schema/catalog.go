@@ -42,9 +42,11 @@ const (
 	HideShards = "citus.override_table_visibility"
 	// ShowShards turns that off for a session.
 	ShowShards = `SELECT pg_catalog.set_config('` + HideShards + `', 'off', false) WHERE pg_catalog.current_setting('` + HideShards + `', true) IS NOT NULL`
-	// Plugin and StockPlugin name the slots' decoder. For change data capture, Citus
-	// has the plain name load one of its own, which leaves out the changes to shards.
-	Plugin, StockPlugin = "pgoutput", "$libdir/pgoutput"
+	// Plugin is the slots' decoder.
+	Plugin = "pgoutput"
+	// StockPlugin is its name where Citus, for change data capture, has the plain
+	// name load one of its own, which leaves out the changes to shards.
+	StockPlugin = "$libdir/pgoutput"
 )
 
 var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)",
