@@ -32,6 +32,15 @@ BEGIN
 END
 $$;
 
+-- Whether this node has a shard of a table. Citus searches that one within the client's own session.
+CREATE OR REPLACE FUNCTION sindi.is_searched_locally(relation oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) JOIN pg_dist_local_group USING (groupid)
+                    WHERE logicalrelid = relation);
+END
+$$;
+
 CREATE OR REPLACE FUNCTION sindi.announcements()
 RETURNS TABLE (relation regclass, id bigint, attribute name, options jsonb, edition text)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on AS $$
@@ -71,6 +80,12 @@ BEGIN
     ELSIF indexes IS NOT NULL AND NOT pg_has_role(installer, owner, 'USAGE') THEN
         RAISE 'role %, which installed pgsindi, publishes the shards of %, and so has to own that table', installer, relation
             USING ERRCODE = 'insufficient_privilege', HINT = format('Run: ALTER TABLE %s OWNER TO %s;', relation, installer);
+    ELSIF indexes IS NULL THEN
+        RAISE NOTICE 'the shards of % stay published until shortly after this commits', relation
+            USING HINT = 'Before you drop its key, run: SELECT run_command_on_workers(''SELECT count(sindi.follow_shard(s)) FROM sindi.pending_shards() s'');';
+    ELSIF sindi.is_searched_locally(relation) THEN
+        RAISE WARNING 'no index will answer for the rows of % that the coordinator holds itself', relation
+            USING HINT = 'Distribute the table, and keep its shards on the workers.';
     END IF;
 
     FOR dropped IN SELECT a.id FROM sindi.announcements() a
@@ -118,7 +133,8 @@ BEGIN
     RETURN QUERY
     WITH listed AS (
         SELECT x.id, x.relation::oid AS shard, x.options, c.attribute, c.attnum
-          FROM sindi.indexes x LEFT JOIN sindi.indexed_columns c USING (id) WHERE x.options ? 'shard_of'),
+          FROM sindi.indexed_columns c RIGHT JOIN sindi.indexes x USING (id) -- locked in the order in which they are dropped
+         WHERE x.options ? 'shard_of'),
     wanted AS (
         SELECT c.oid AS shard, a.options || jsonb_build_object('shard_of', a.id, 'edition', a.edition) AS options,
                -- The shards that are here tell of a rename since the announcement.
@@ -143,6 +159,18 @@ BEGIN
 END
 $$;
 
+-- What follow_shard has yet to be called for: shards, and tables that have stopped being distributed.
+CREATE OR REPLACE FUNCTION sindi.pending_shards() RETURNS SETOF oid
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN QUERY SELECT DISTINCT shard FROM sindi.shard_indexes() WHERE pending;
+    RETURN QUERY SELECT DISTINCT a.relation::oid
+      FROM sindi.announcements() a JOIN pg_attribute c ON c.attrelid = a.relation AND c.attname = a.attribute
+     WHERE NOT sindi.is_worker() AND NOT sindi.is_distributed(a.relation)
+       AND NOT EXISTS (SELECT FROM sindi.indexes x WHERE x.id = a.id AND x.relation = a.relation);
+END
+$$;
+
 -- Lists and publishes a shard as announced; for NULL, only makes the node's own tables. A proxy calls it,
 -- with the installer's rights, in a transaction for each shard: so it never waits with another shard locked.
 -- It waits just long enough for an autovacuum to give way.
@@ -162,6 +190,9 @@ BEGIN
         RETURN;
     END IF;
     LOCK TABLE sindi.indexes IN SHARE UPDATE EXCLUSIVE MODE;
+    IF NOT sindi.is_worker() AND NOT sindi.is_distributed(shard) THEN
+        PERFORM sindi.heed_announcement(shard);
+    END IF;
 
     FOR change IN SELECT * FROM sindi.shard_indexes(shard) s WHERE s.pending ORDER BY s.options NULLS FIRST LOOP
         IF change.options IS NULL THEN
@@ -201,7 +232,7 @@ END
 $$;
 
 GRANT EXECUTE ON FUNCTION sindi.has_citus, sindi.is_distributed, sindi.is_worker, sindi.announcements, sindi.announce, sindi.heed_announcement,
-    sindi.shard_indexes, sindi.follow_shard, sindi.release_shards TO PUBLIC;
+    sindi.shard_indexes, sindi.pending_shards, sindi.is_searched_locally, sindi.follow_shard, sindi.release_shards TO PUBLIC;
 
 DO $$
 BEGIN

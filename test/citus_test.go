@@ -220,9 +220,11 @@ func TestCitusAsInTheManual(t *testing.T) {
 	c.install().direct.exec(`CREATE TABLE docs (id bigint PRIMARY KEY, tenant_id int, title text, embedding sparsevec(300));
 		INSERT INTO docs SELECT n, n % 5, n, format('{8:%s}/300', n)::sparsevec FROM generate_series(1, 200) n`)
 	blocks := sqlBlocks.FindAllStringSubmatch(pages(t)["../docs/scaling.md"], -1)
-	own := strings.NewReplacer("replicator", c.replicator, "ROLE app", "ROLE "+c.owner, "$1", "'{8:1}/300'", "$2", "3")
+	own := strings.NewReplacer("replicator", c.replicator, "$1", "'{8:1}/300'", "$2", "3")
 	c.direct.exec(own.Replace(blocks[0][1]))
-	c.admin.exec(own.Replace(blocks[1][1]))
+	for sql := range strings.Lines(blocks[1][1]) {
+		c.admin.exec(sql)
+	}
 	c.sslmode = "disable"
 	c.route(c.workers)
 	c.awaitShards("docs.embedding")
@@ -237,6 +239,31 @@ func TestCitusAsInTheManual(t *testing.T) {
 	for _, worker := range c.workers {
 		worker.proxy.await("been rebuilt")
 	}
+	output, _ := c.doctor()
+	wantEqual(t, "mentions of Citus's settings: "+output, strings.Count(output, "citus."), 0)
+	c.direct.exec("SELECT sindi.drop_index('docs', 'embedding')")
+	c.direct.exec(blocks[3][1])
+	c.direct.exec("ALTER TABLE docs DROP CONSTRAINT docs_pkey; UPDATE docs SET title = ''")
+}
+
+func TestCitusTablesOfTheCoordinator(t *testing.T) {
+	c := servedCitus(t, nil)
+	c.direct.exec("CREATE TABLE plain " + docsColumns + `; SELECT sindi.create_index('plain', 'v');
+		CREATE TABLE tenants AS SELECT generate_series(0, 19) AS id; ALTER TABLE tenants ADD PRIMARY KEY (id)`)
+	c.fill("plain")
+	c.direct.exec("SELECT create_reference_table('tenants')")
+	s := &searcher{c.serve().dialProxy(c.owner), c.direct, c.dialProxy(c.owner)}
+	s.exec("SET sindi.recall = 1")
+	c.direct.exec("ALTER TABLE plain ADD CONSTRAINT known FOREIGN KEY (tenant_id) REFERENCES tenants")
+	s.agrees(plainSearch("plain", "v"))
+	output, _ := c.doctor()
+	wantMention(t, output, "plain.v: no index answers")
+
+	c.direct.exec("ALTER TABLE plain DROP CONSTRAINT known")
+	c.direct.exec("SELECT undistribute_table('docs')")
+	s.awaitIndexes("docs.v", "plain.v")
+	s.finds(plainSearch("plain", "v"))
+	s.finds(plainSearch("docs", "v"))
 }
 
 func TestCitusWithPasswords(t *testing.T) {
@@ -270,6 +297,18 @@ func TestCitusDoctor(t *testing.T) {
 	output, healthy = c.doctor()
 	wantEqual(t, "health: "+output, healthy, true)
 	wantEqual(t, "proxies that are ready", strings.Count(output, "has 2 of 2 indexes ready"), 2)
+
+	c.direct.exec("ALTER TABLE docs DROP CONSTRAINT docs_pkey")
+	output, _ = c.doctor()
+	wantMention(t, output, "ALTER TABLE public.docs ADD PRIMARY KEY")
+	wantEqual(t, "fixes for shards: "+output, strings.Count(output, "ALTER TABLE public.docs_"), 0)
+
+	c.admin.exec("ALTER SYSTEM SET citus.node_conninfo = 'sslmode=verify-ca sslrootcert=server.crt'")
+	c.admin.exec("SELECT pg_reload_conf()")
+	pgtest.Eventually(t, "a word on the certificate", func() bool {
+		output, _ := c.doctor()
+		return strings.Contains(output, "rejects the proxy's certificate")
+	})
 
 	c.workers[1].proxy.stop(syscall.SIGKILL)
 	output, healthy = c.doctor()

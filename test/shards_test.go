@@ -135,9 +135,10 @@ func TestShardsComeToNoHarm(t *testing.T) {
 	migration.exec("BEGIN; LOCK docs_2 IN SHARE MODE")
 	c := n.serve().dialProxy(n.owner)
 	c.awaitFailed("no primary key")
-	n.proxy.await("cannot list the shards.*lock timeout")
+	n.proxy.await("cannot list some shards.*lock timeout")
 	wantEqual(t, "what is published", n.direct.value(published), "docs docs_3")
 	n.direct.exec("UPDATE docs_1 SET kind = 'x'; ALTER TABLE docs_1 ADD PRIMARY KEY (id)")
+	n.admin.until(`SELECT sindi.is_published('pgsindi', 'docs_1'::regclass)`)
 	migration.exec("COMMIT")
 	c.awaitIndexes("docs_1.j", "docs_2.j", "docs_3.j")
 

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -29,7 +30,8 @@ func (c *checkup) needsProxy(ctx context.Context) bool {
 	needs := len(c.workers) == 0
 	if !needs {
 		// It fails where pgsindi is not installed, which is reported later.
-		_ = c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM sindi.indexed_columns WHERE NOT sindi.is_distributed(relation))`).Scan(&needs)
+		_ = c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM (SELECT relation FROM sindi.indexed_columns UNION SELECT relation FROM sindi.announcements()) t
+			WHERE NOT sindi.is_distributed(relation))`).Scan(&needs)
 	}
 	return needs
 }
@@ -39,7 +41,7 @@ func (c *checkup) checkDistributed(ctx context.Context) (int, error) {
 	var worker bool
 	var announced, pending int
 	err := c.conn.QueryRow(ctx, `SELECT sindi.is_worker(), (SELECT count(*) FROM sindi.announcements()),
-		(SELECT count(DISTINCT shard) FROM sindi.shard_indexes() WHERE pending)`).Scan(&worker, &announced, &pending)
+		(SELECT count(*) FROM sindi.pending_shards() s WHERE sindi.is_worker() OR sindi.is_published($1, s))`, schema.Announcements).Scan(&worker, &announced, &pending)
 	if pending > 0 && c.Cluster {
 		c.note(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", pending), "Start this node's proxy. If it runs, its log has the cause.")
 	}
@@ -49,26 +51,41 @@ func (c *checkup) checkDistributed(ctx context.Context) (int, error) {
 	return c.checkAnnouncements(ctx)
 }
 
+// announcementsQuery has a row for each distributed table's index, and for a plain table's whose owner could not distribute it.
+// It gives the first thing that is amiss, with its fix.
+const announcementsQuery = `
+	SELECT format('%s.%s', t.oid::regclass, coalesce(x.attribute, a.attribute)), coalesce(f.grave, false), coalesce(f.text, ''), coalesce(f.fix, '')
+	  FROM sindi.indexed_columns x FULL JOIN sindi.announcements() a USING (id)
+	  JOIN pg_class t ON t.oid = coalesce(a.relation, x.relation)
+	  JOIN pg_publication p ON p.pubname = $1
+	 CROSS JOIN sindi.is_distributed(t.oid) AS distributed
+	 CROSS JOIN sindi.obstacle(t.oid, coalesce(x.attribute, a.attribute)) o
+	  LEFT JOIN LATERAL (SELECT * FROM (VALUES
+		(1, true, distributed AND o.code IS NOT NULL, o.message, o.hint),
+		(2, true, distributed AND a.attribute IS DISTINCT FROM coalesce(x.attribute, a.attribute),
+			'a worker without shards of it would not know its column, which is unannounced or renamed',
+			format('SELECT sindi.create_index(%L, %L, %L);', t.oid::regclass, x.attribute, x.options)),
+		(3, distributed, a.id IS NOT NULL AND NOT pg_has_role(p.pubowner, t.relowner, 'USAGE'),
+			'the role that installed pgsindi does not own the table, so it cannot publish shards of it',
+			format('ALTER TABLE %s OWNER TO %s;', t.oid::regclass, p.pubowner::regrole)),
+		(4, true, distributed AND NOT has_table_privilege(t.oid, 'SELECT'),
+			'the proxy''s role may not read the table', format('GRANT SELECT ON %s TO %I;', t.oid::regclass, current_user)),
+		(5, false, sindi.is_searched_locally(t.oid),
+			'no index answers for the rows that the coordinator holds itself, as it does those of a reference table or of one that refers to it',
+			'Distribute the table, and keep its shards on the workers.')
+		) AS faults (rank, grave, holds, text, fix) WHERE holds ORDER BY rank LIMIT 1) f ON true
+	 WHERE distributed OR f.holds ORDER BY id`
+
 func (c *checkup) checkAnnouncements(ctx context.Context) (int, error) {
-	rows, _ := c.conn.Query(ctx, `
-		SELECT format('%s.%s', t.oid::regclass, coalesce(x.attribute, a.attribute)),
-		       a.attribute IS NULL OR a.attribute <> coalesce(x.attribute, a.attribute),
-		       format('SELECT sindi.create_index(%L, %L, %L);', t.oid::regclass, x.attribute, x.options),
-		       coalesce(pg_has_role(p.pubowner, t.relowner, 'USAGE'), true), format('ALTER TABLE %s OWNER TO %s;', t.oid::regclass, p.pubowner::regrole),
-		       has_table_privilege(t.oid, 'SELECT'), format('GRANT SELECT ON %s TO %I;', t.oid::regclass, current_user)
-		  FROM (SELECT * FROM sindi.indexed_columns WHERE sindi.is_distributed(relation)) x FULL JOIN sindi.announcements() a USING (id)
-		  JOIN pg_class t ON t.oid = coalesce(a.relation, x.relation) AND sindi.is_distributed(t.oid)
-		  LEFT JOIN pg_publication p ON p.pubname = $1 ORDER BY id`, schema.Announcements)
-	var name, announce, giveAway, grant string
-	var outdated, owned, readable bool
-	tag, err := pgx.ForEachRow(rows, []any{&name, &outdated, &announce, &owned, &giveAway, &readable, &grant}, func() error {
+	rows, _ := c.conn.Query(ctx, announcementsQuery, schema.Announcements)
+	var name, text, fix string
+	var grave bool
+	tag, err := pgx.ForEachRow(rows, []any{&name, &grave, &text, &fix}, func() error {
 		switch {
-		case outdated:
-			c.note(Problem, "index", name+": a worker without shards of it would not know its column, which is unannounced or renamed", announce)
-		case !owned:
-			c.note(Problem, "index", name+": the role that installed pgsindi does not own the table, so it cannot publish the shards", giveAway)
-		case !readable:
-			c.note(Problem, "index", name+": the proxy's role may not read the table", grant)
+		case grave:
+			c.note(Problem, "index", name+": "+text, strings.TrimPrefix(fix, "Run: "))
+		case text != "":
+			c.note(Warning, "index", name+": "+text, fix)
 		default:
 			c.ok("index", "%s is distributed, and announced to the workers", name)
 		}
@@ -91,7 +108,7 @@ func (c *checkup) checkWorkers(ctx context.Context) error {
 	}
 	if kept < opened {
 		c.note(Warning, "settings", fmt.Sprintf("Citus opens up to %d connections to a worker but keeps %d, and a search on a new one is many times slower", opened, kept),
-			fmt.Sprintf("For the role that searches: ALTER ROLE name SET citus.max_cached_conns_per_worker = %d; or lower citus.max_adaptive_executor_pool_size.", opened))
+			fmt.Sprintf("ALTER SYSTEM SET citus.max_cached_conns_per_worker = %d; SELECT pg_reload_conf(); or lower citus.max_adaptive_executor_pool_size.", opened))
 	}
 	if propagated != "local" {
 		c.note(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
@@ -144,6 +161,10 @@ func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, reached 
 	switch {
 	case err != nil:
 		c.note(Problem, subject, "no proxy answers at "+address+": "+cause(err), remedy)
+	case !reached:
+		c.note(Warning, subject, "the proxy at "+address+" answers, but Citus cannot connect to it as this role. "+
+			"Either the role has no password in pg_dist_authinfo, which is harmless, or citus.node_conninfo rejects the proxy's certificate",
+			"To tell which, run this as a role that searches: SELECT run_command_on_workers('SELECT 1');")
 	case ready < all:
 		c.note(Warning, subject, fmt.Sprintf("the proxy at %s has %d of %d indexes ready", address, ready, all), "SHOW sindi.status there says why.")
 	default:

@@ -110,6 +110,7 @@ SELECT x.id, c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tre
 	(SELECT sum(pg_stat_get_live_tuples(oid))::int8 FROM unnest(tree.oids) oid),
 	EXISTS (SELECT FROM pg_class f WHERE f.oid = ANY (tree.oids) AND f.relfilenode <> coalesce(pg_relation_filenode(f.oid), 0)),
 	CASE
+	WHEN o.code IS NOT NULL AND x.options ? 'shard_of' THEN o.message || '. Change the distributed table, as "pgsindi doctor" says on the coordinator.'
 	WHEN o.code IS NOT NULL THEN o.message || '. ' || o.hint
 	WHEN NOT EXISTS (SELECT FROM pg_publication p WHERE p.pubname = $1) THEN
 		format('publication %s does not exist. Run "pgsindi install", and then sindi.create_index again.', $1)

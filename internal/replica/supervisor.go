@@ -69,8 +69,8 @@ func (s *supervisor) run(ctx context.Context) {
 			s.retireAll(fmt.Errorf("%w: %w", errStreamEnded, s.stream.err))
 		case <-saved:
 			s.keeper.finishSaving()
-		case err := <-s.shards.outcome:
-			s.shards.finish(err, s.log)
+		case outcomes := <-s.shards.outcome:
+			s.shards.finish(outcomes, s.log)
 		case <-s.wake:
 			pause := pollPause
 			if s.trouble.State != "" {
@@ -173,7 +173,7 @@ func (s *supervisor) poll(ctx context.Context) error {
 	s.database.Store(&server.database)
 	s.missing.Store(!server.installed)
 	if server.sharded {
-		s.shards.follow(ctx, s.conn, s.config, server.installed)
+		s.shards.follow(ctx, s.conn, s.config, server.installed, s.log)
 	}
 	switch {
 	case server.problem == "":
