@@ -7,7 +7,20 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
+// A copyState is what the pipeline knows of the last COPY that takes data from the client.
+type copyState struct {
+	running   byte // the reply that began it, until its statement ends
+	failed    bool // it was the last statement to end, and failed amid its data
+	onlySyncs bool // no other request has been sent since it began
+}
+
+func (c *copyState) begin(reply byte)  { c.running, c.onlySyncs = reply, true }
+func (c *copyState) sent(request byte) { c.onlySyncs = c.onlySyncs && request == msgSync }
+func (c *copyState) complete()         { c.running, c.failed = 0, false }
+func (c *copyState) fail()             { c.running, c.failed = 0, c.running == msgCopyIn }
+
 // A copyTrail is what the client has sent since its last request other than Sync.
+// Unlike the copyState, it is the request pump's own, and does not wait for replies.
 type copyTrail struct {
 	executed bool // that request was an Execute
 	ended    bool // a COPY's data has
@@ -67,5 +80,5 @@ func (s *session) awaitCopy() (known bool, err error) {
 func (p *pipeline) copyOutcome() (ended, failed bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return !slices.ContainsFunc(p.queue[p.head:], func(r request) bool { return r.kind == msgExecute }), p.copyFailed
+	return !slices.ContainsFunc(p.queue[p.head:], func(r request) bool { return r.kind == msgExecute }), p.copy.failed
 }

@@ -36,7 +36,7 @@ func (p *pipeline) backlog() (n int, ignored bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	queue := p.queue[p.head:]
-	return len(queue), p.copying == msgCopyIn && !slices.ContainsFunc(queue[min(1, len(queue)):], func(r request) bool { return r.kind != msgSync })
+	return len(queue), p.copy.running == msgCopyIn && !slices.ContainsFunc(queue[min(1, len(queue)):], func(r request) bool { return r.kind != msgSync })
 }
 
 // awaitRoom waits until Postgres has answered half of the requests in flight. It holds back far fewer replies than that.

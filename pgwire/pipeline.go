@@ -84,14 +84,12 @@ type pipeline struct {
 
 	claimedBytes int // by the weights of those statements
 
-	copying    byte // the message that began a COPY, until the next reply that is no part of it
-	copyFailed bool // the last statement to end was a COPY that failed amid its data
-	copied     bool // only Syncs have been sent since a COPY began
-	busy       bool // as the session is
-	phase      phase
-	room       chan struct{} // has an element if a long queue has become shorter
-	state      sessionState
-	loggedIn   chan struct{} // closed by the first ReadyForQuery
+	copy     copyState
+	busy     bool // as the session is
+	phase    phase
+	room     chan struct{} // has an element if a long queue has become shorter
+	state    sessionState
+	loggedIn chan struct{} // closed by the first ReadyForQuery
 }
 
 type sessionState struct {
@@ -121,7 +119,8 @@ func (p *pipeline) push(requests ...request) (int, error) {
 			r.abandon()
 			continue
 		}
-		p.skipping, p.copied, r.scriptPlace = false, p.copied && r.kind == msgSync, p.place
+		p.skipping, r.scriptPlace = false, p.place
+		p.copy.sent(r.kind)
 		if r.statement != nil {
 			p.pendingClaims++
 		}
@@ -219,7 +218,7 @@ func (p *pipeline) match(reply byte, body []byte) (r request, final bool) {
 func (p *pipeline) fail() (failed request, skipped []request) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.copying, p.copyFailed = 0, p.copying == msgCopyIn; p.head == len(p.queue) {
+	if p.copy.fail(); p.head == len(p.queue) {
 		return request{}, nil
 	}
 	if p.queue[p.head].endsWithReady() {
@@ -258,14 +257,14 @@ func (p *pipeline) forgetIf(gone func(name string, s *Statement) bool) {
 func (p *pipeline) observe(reply byte, body []byte) {
 	switch reply {
 	case msgCopyIn, msgCopyBoth:
-		p.copying, p.copied = reply, true
+		p.copy.begin(reply)
 	case msgBindComplete:
 		if p.state.transaction == txIdle {
 			p.state.transaction = txExposed
 		}
 	case msgCommandComplete:
 		tag, _ := cutString(body)
-		p.copying, p.copyFailed = 0, false
+		p.copy.complete()
 		p.observeCommand(tag)
 	case msgReady:
 		if !p.state.loggedIn {

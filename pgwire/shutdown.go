@@ -33,9 +33,9 @@ func (p *pipeline) finish(next phase) bool {
 		return false
 	}
 	// A Sync that a COPY has ignored stays in the queue.
-	pending := slices.ContainsFunc(p.queue[p.head:], func(r request) bool { return r.kind != msgSync || !p.copied })
+	pending := slices.ContainsFunc(p.queue[p.head:], func(r request) bool { return r.kind != msgSync || !p.copy.onlySyncs })
 	quiet := !pending && !p.skipping && !p.busy && p.state.transaction == txIdle
-	if p.phase = max(p.phase, next); quiet || !p.state.loggedIn || p.copying == msgCopyBoth {
+	if p.phase = max(p.phase, next); quiet || !p.state.loggedIn || p.copy.running == msgCopyBoth {
 		p.phase = ended
 	}
 	return p.phase >= ended
