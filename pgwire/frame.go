@@ -23,6 +23,7 @@ const (
 	msgDescribe     = 'D'
 	msgExecute      = 'E'
 	msgFunctionCall = 'F'
+	msgFlush        = 'H'
 	msgParse        = 'P'
 	msgQuery        = 'Q'
 	msgSync         = 'S'
