@@ -4,6 +4,7 @@ package test
 
 import (
 	"bytes"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -25,55 +26,80 @@ import (
 	"github.com/pgsindi/pgsindi/internal/pgtest"
 )
 
-const relayRounds = 9
+const relayRounds = 7
 
 var shortConnections = flag.Int("connections", 100_000, "how many short ones BenchmarkSessions makes")
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
+// pgbenchInTurns runs pgbench -S through two relays, and returns the transactions a second. The
+// two runs are stopped and continued in short turns, so that the machine's noise falls on both alike.
+func (s *site) pgbenchInTurns(addresses [2]string, first int, args ...string) (speeds [2]float64) {
+	const seconds, turn, turns = 10, 100 * time.Millisecond, 90
+	var runs [2]*exec.Cmd
+	var outputs [2]bytes.Buffer
+	var ran [2]time.Duration
+	for who, address := range addresses {
+		runs[who] = exec.Command(s.pg.Bin("pgbench"), append(args, "--select-only", "--no-vacuum", fmt.Sprint("--time=", seconds), s.urlAt(address))...)
+		runs[who].Stdout, runs[who].Stderr = &outputs[who], &outputs[who]
+		must(s.t, runs[who].Start())
+		must(s.t, runs[who].Process.Signal(syscall.SIGSTOP))
+	}
+	// Each pgbench starts its clock in one of its first turns, and finds its time up when it is continued at the end.
+	over := time.After(seconds*time.Second + 6*turn)
+	for i := range turns {
+		who, started := (first+i)%2, time.Now()
+		must(s.t, runs[who].Process.Signal(syscall.SIGCONT))
+		time.Sleep(turn)
+		must(s.t, runs[who].Process.Signal(syscall.SIGSTOP))
+		ran[who] += time.Since(started)
+	}
+	<-over
+	for who, run := range runs {
+		if err := errors.Join(run.Process.Signal(syscall.SIGCONT), run.Wait()); err != nil {
+			s.t.Fatalf("%v\n%s", err, &outputs[who])
+		}
+		done, _ := strconv.ParseFloat(regexp.MustCompile(`processed: (\d+)`).FindStringSubmatch(outputs[who].String())[1], 64)
+		speeds[who] = done / ran[who].Seconds()
+	}
+	return speeds
+}
+
 // BenchmarkRelay measures the relay beside PgBouncer in session mode.
 func BenchmarkRelay(b *testing.B) {
 	s := emptySite(b, ownServer(b, pgtest.Options{})).install().serve()
 	bouncer, _ := s.pgbouncer(s.pg.Addr(), "pool_mode = session")
-	pgbench := func(address string, args ...string) []byte {
-		output, err := exec.Command(s.pg.Bin("pgbench"), append(args, s.urlAt(address))...).CombinedOutput()
-		if err != nil {
+	initialize := func(scale string) {
+		if output, err := exec.Command(s.pg.Bin("pgbench"), "--initialize", "--scale="+scale, s.urlAt(s.pg.Addr())).CombinedOutput(); err != nil {
 			b.Fatalf("%v\n%s", err, output)
 		}
-		return output
 	}
-	pgbench(s.pg.Addr(), "--initialize")
+	initialize("1")
 	s.direct.exec("CREATE TABLE sink (LIKE pgbench_accounts)")
 	fmt.Println(cpuid.CPU.BrandName)
 
-	// The two take turns, and each ratio is the median of the rounds' ratios.
-	race := func(name, unit string, speed func(address string) float64) {
+	addresses := [2]string{s.proxyAddr, bouncer}
+	race := func(name, unit string, round func(first int) (speeds [2]float64)) {
 		b.Run(name, func(*testing.B) {
-			var speeds [2][]float64
-			var ratios []float64
-			for round := range relayRounds {
-				for turn := range speeds {
-					who := (round + turn) % len(speeds)
-					speeds[who] = append(speeds[who], speed([]string{s.proxyAddr, bouncer}[who]))
-				}
-				ratios = append(ratios, speeds[0][round]/speeds[1][round])
+			var ours, theirs, ratios []float64
+			for i := range relayRounds {
+				speeds := round(i % 2)
+				ours, theirs, ratios = append(ours, speeds[0]), append(theirs, speeds[1]), append(ratios, speeds[0]/speeds[1])
 			}
 			fmt.Printf("%-12s %s: pgsindi %.0f, PgBouncer %.0f; ratio %.2f, from %.2f to %.2f\n",
-				name, unit, median(speeds[0]), median(speeds[1]), median(ratios), slices.Min(ratios), slices.Max(ratios))
+				name, unit, median(ours), median(theirs), median(ratios), slices.Min(ratios), slices.Max(ratios))
 		})
 	}
 	for _, clients := range []string{"1", "8"} {
 		for _, mode := range []string{"simple", "prepared"} {
-			race(mode+"-"+clients, "transactions a second", func(address string) float64 {
-				output := pgbench(address, "--select-only", "--no-vacuum", "--time=4", "--protocol="+mode, "--client="+clients)
-				tps, _ := strconv.ParseFloat(string(regexp.MustCompile(`tps = ([0-9.]+)`).FindSubmatch(output)[1]), 64)
-				return tps
+			race(mode+"-"+clients, "transactions a second", func(first int) [2]float64 {
+				return s.pgbenchInTurns(addresses, first, "--protocol="+mode, "--client="+clients)
 			})
 		}
 	}
 
 	// Each COPY runs in a session that has run it before. The filter spares Postgres the writes, so that the relay counts for more.
-	pgbench(s.pg.Addr(), "--initialize", "--scale=20")
+	initialize("20")
 	var rows bytes.Buffer
 	sessions := map[string]*pgconn.PgConn{}
 	for _, address := range []string{s.proxyAddr, bouncer} {
@@ -83,11 +109,14 @@ func BenchmarkRelay(b *testing.B) {
 		must(b, err)
 	}
 	raceCopy := func(name string, run func(*pgconn.PgConn) (pgconn.CommandTag, error)) {
-		race(name, "MB a second", func(address string) float64 {
-			started := time.Now()
-			_, err := run(sessions[address])
-			must(b, err)
-			return float64(rows.Len()) / 1e6 / time.Since(started).Seconds()
+		race(name, "MB a second", func(first int) (speeds [2]float64) {
+			for _, who := range []int{first, 1 - first} {
+				started := time.Now()
+				_, err := run(sessions[addresses[who]])
+				must(b, err)
+				speeds[who] = float64(rows.Len()) / 1e6 / time.Since(started).Seconds()
+			}
+			return speeds
 		})
 	}
 	raceCopy("copy-out", func(c *pgconn.PgConn) (pgconn.CommandTag, error) {
