@@ -101,6 +101,12 @@ func TestProxyFollowsTheShards(t *testing.T) {
 	n.direct.exec("SELECT sindi.create_index('texts', 'j'); SELECT sindi.drop_index('texts', 'w'); DROP TABLE texts_2")
 	c.awaitIndexes("texts_3.j")
 
+	// Citus puts a new table in the place of one that stops being distributed.
+	n.direct.exec("DELETE FROM sindi.indexes WHERE relation = 'texts'::regclass")
+	n.admin.exec("DELETE FROM pg_dist_partition")
+	c.awaitIndexes("texts.j", "texts_3.j")
+	n.admin.exec("INSERT INTO pg_dist_partition VALUES ('texts')")
+
 	// Where no proxy runs, drop_index lets go of the shards itself.
 	n.proxy.stop(syscall.SIGTERM)
 	n.admin.until("SELECT count(*) = 0 FROM pg_replication_slots WHERE database = current_database()")
