@@ -53,8 +53,6 @@ func (s *session) passSetting() error {
 	return p.drop()
 }
 
-func (a *asides) waiting() bool { return len(a.notifications)+len(a.settings) > 0 }
-
 // release returns the messages that have waited.
 func (a *asides) release() []byte {
 	messages := a.notifications

@@ -5,7 +5,6 @@
 // Each session has two pumps. One copies the client's messages upstream and
 // notes each request in a queue. The other copies replies back and ticks the
 // requests off. Messages stream through fixed buffers, whatever their size.
-// While its messages are plain, a busy session lends its pumps to a loop.
 //
 // Invariants:
 //

@@ -145,7 +145,7 @@ func (s *session) send(b *batch) error {
 // submit notes requests, has them written, and waits if too many are in flight.
 func (s *session) submit(write func() error, requests ...request) error {
 	inFlight, err := s.pipeline.push(requests...)
-	if s.inFlight = inFlight; err == nil {
+	if err == nil {
 		err = write()
 	}
 	if err == nil && inFlight >= maxInFlight {

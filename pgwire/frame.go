@@ -23,7 +23,6 @@ const (
 	msgDescribe     = 'D'
 	msgExecute      = 'E'
 	msgFunctionCall = 'F'
-	msgFlush        = 'H'
 	msgParse        = 'P'
 	msgQuery        = 'Q'
 	msgSync         = 'S'

@@ -17,7 +17,6 @@ const (
 var (
 	bulkBuffers = sync.Pool{New: func() any { return new([bulkSize]byte) }}
 	errFraming  = errors.New("a message has an invalid length")
-	errLent     = errors.New("internal error: a pump would wait inside a loop")
 )
 
 // A pump moves messages from one connection to another. It flushes its output
@@ -32,9 +31,6 @@ type pump struct {
 	buffer, small   []byte
 	passed, at, end int
 	corked          bool // nothing is written
-	// A loop is running the pump. Every wait of a session's begins with a flush, which
-	// then fails. So a message that was wrongly taken for plain ends that session, and holds up no other.
-	lent bool
 
 	kind byte   // of the current message
 	size int    // of its body
@@ -88,14 +84,6 @@ func (p *pump) next() error {
 	}
 	p.kind, p.size = p.buffer[p.at], int(length)-4
 	return nil
-}
-
-// drained reports whether all that was read has been passed, and it was not much.
-func (p *pump) drained() bool { return p.at == p.end && len(p.buffer) == bufferSize }
-
-// nextIsWhole is next for a message that is all in the buffer. It never reads.
-func (p *pump) nextIsWhole() bool {
-	return p.end-p.at >= headerSize && p.next() == nil && p.size <= p.end-p.at-headerSize
 }
 
 // prefix returns the body up to prefixSize, valid until the next read.
@@ -210,9 +198,6 @@ func (p *pump) enqueue() {
 }
 
 func (p *pump) flush() (err error) {
-	if p.lent {
-		return errLent
-	}
 	output := p.buffer[p.passed:p.at]
 	if p.corked || len(p.queued) > 0 {
 		if p.enqueue(); p.corked {

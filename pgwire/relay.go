@@ -49,8 +49,7 @@ type Relay struct {
 	Upstream *pgconn.Config
 	// Claim sees the text of each statement that a logged-in client sends,
 	// valid only during the call, and returns nil to have it relayed. It is
-	// called from many sessions at once; memo is the one of Call.Memo. It must
-	// not block, since other sessions may wait for it, and may see a text twice.
+	// called from many sessions at once; memo is the one of Call.Memo.
 	Claim func(database string, memo *any, sql []byte) *Statement
 	// Logger receives the failures of sessions.
 	Logger *slog.Logger
@@ -59,11 +58,6 @@ type Relay struct {
 
 	sessions          sync.Map // cancel key to *session
 	visitors, clients atomic.Int64
-	calls             atomic.Uint64 // how many claimed statements have begun
-
-	makeLoops  sync.Once
-	loops      []loop
-	loopsDealt atomic.Uint64
 }
 
 // A Statement is one that Claim wants to answer. Each claim makes a new one.

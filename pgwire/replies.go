@@ -11,29 +11,19 @@ import (
 // pumpReplies copies the server's messages to the client until either side closes.
 func (s *session) pumpReplies() error {
 	for {
-		if err := s.lendReplies(); err != nil {
-			s.part(false)
-			return err
-		}
 		err := s.replies.next()
 		if s.replies.corked = false; err != nil {
 			s.part(true)
 			return err
 		}
-		if err := s.takeReply(); err != nil {
+		if err := s.passReply(); err != nil {
 			s.part(false)
 			return err
 		}
+		if kind := s.replies.kind; kind == msgReady || kind == msgCopyBoth {
+			s.finish(serving)
+		}
 	}
-}
-
-// takeReply does all that the current reply calls for.
-func (s *session) takeReply() error {
-	err := s.passReply()
-	if kind := s.replies.kind; err == nil && (kind == msgReady || kind == msgCopyBoth) {
-		s.finish(serving)
-	}
-	return err
 }
 
 func (s *session) passReply() error {
@@ -101,7 +91,7 @@ func (s *session) passAnswer() (err error) {
 		return p.drop()
 	case p.kind == msgDataRow || p.kind == msgCopyData:
 		return p.forwardRun()
-	case p.kind == msgReady && s.asides.waiting():
+	case p.kind == msgReady && len(s.asides.notifications)+len(s.asides.settings) > 0:
 		if err := p.write(s.asides.release()); err != nil {
 			return err
 		}

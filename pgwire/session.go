@@ -23,7 +23,6 @@ type session struct {
 	pipeline       *pipeline
 	serverGone     chan struct{}
 	cancel         atomic.Pointer[context.CancelCauseFunc] // of the call in progress
-	lending        lending
 
 	// Owned by the reply pump.
 	replies   *pump
@@ -37,7 +36,6 @@ type session struct {
 	portals  portals
 	memo     any
 	copy     copyTrail
-	inFlight int // requests, when the last was sent
 	// Since its last Sync the client has sent an Execute; it has not, but a Bind has had us send some.
 	executed, ranAhead bool
 	busy               bool // with a claimed statement, which may take several transactions
@@ -49,7 +47,6 @@ func newSession(relay *Relay, v *visitor, server *upstream) *session {
 		pipeline: newPipeline(), serverGone: make(chan struct{}), asides: asides{told: map[string]string{}},
 		requests: newPump(v.ahead, v.conn, server.Conn), replies: newPump(server.first, server.Conn, v.conn),
 	}
-	s.lending.loop = relay.nextLoop()
 	// Like a Sync, the startup packet is answered by ReadyForQuery.
 	s.pipeline.queue = []request{{kind: msgSync}}
 	v.ahead, server.first = nil, nil
@@ -104,29 +101,20 @@ func (s *session) interrupt(ctx context.Context) error {
 // pumpRequests copies the client's messages upstream until either side closes.
 func (s *session) pumpRequests(ctx context.Context) error {
 	for {
-		if err := s.lendRequests(); err != nil {
-			return err
-		}
 		if err := s.requests.next(); err != nil {
 			return err
 		}
-		if err := s.takeRequest(ctx); err != nil {
+		if err := s.resynchronize(); err != nil {
 			return err
 		}
+		if err := s.passRequest(ctx); err != nil {
+			return err
+		}
+		if s.busy {
+			s.setBusy(false)
+			s.finish(serving)
+		}
 	}
-}
-
-// takeRequest does all that the current request calls for.
-func (s *session) takeRequest(ctx context.Context) error {
-	if err := s.resynchronize(); err != nil {
-		return err
-	}
-	err := s.passRequest(ctx)
-	if err == nil && s.busy {
-		s.setBusy(false)
-		s.finish(serving)
-	}
-	return err
 }
 
 func (s *session) passRequest(ctx context.Context) error {
@@ -221,12 +209,7 @@ func (s *session) passQuery(ctx context.Context) error {
 	return s.forward(request{names: true})
 }
 
-func (s *session) claim(sql []byte) *Statement {
-	if s.requests.lent {
-		return nil // as isPlainRequest has found
-	}
-	return s.relay.Claim(s.database, &s.memo, sql)
-}
+func (s *session) claim(sql []byte) *Statement { return s.relay.Claim(s.database, &s.memo, sql) }
 
 func (s *session) answerQuery(ctx context.Context, sql []byte) (answered bool, err error) {
 	switch statement := s.claim(sql); {

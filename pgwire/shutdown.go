@@ -61,9 +61,6 @@ func (s *session) cutOff() {
 }
 
 func (s *session) setBusy(busy bool) {
-	if busy {
-		s.relay.calls.Add(1)
-	}
 	s.pipeline.mu.Lock()
 	defer s.pipeline.mu.Unlock()
 	s.busy, s.pipeline.busy = busy, busy

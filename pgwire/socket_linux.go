@@ -3,25 +3,19 @@
 package pgwire
 
 import (
-	"cmp"
 	"io"
 	"net"
 	"os"
-	"sync"
 	"syscall"
-	"time"
 	"unsafe"
 )
 
 const smallTransfer = 16 << 10
 
-// A polled is a descriptor that Go's poller watches.
-type polled interface {
-	io.ReadWriteCloser
+type systemConn interface {
+	net.Conn
 	syscall.Conn
-	SetDeadline(time.Time) error
-	SetReadDeadline(time.Time) error
-	SetWriteDeadline(time.Time) error
+	CloseWrite() error
 }
 
 // A socket reads and writes without telling Go's scheduler, which it need not, since
@@ -29,17 +23,9 @@ type polled interface {
 // Large transfers do tell it, so that a long run of them can be preempted.
 // It takes one reader and one writer at a time.
 type socket struct {
-	local, remote net.Addr
+	systemConn
+	raw           syscall.RawConn
 	reads, writes transfer
-	failure       error // that tryRead has met, for the next Read
-
-	// mu is never held across a wait. Read does without it, since only the reader lends.
-	mu    sync.Mutex
-	conn  polled
-	raw   syscall.RawConn // of conn
-	loan  *loan           // if set, it has the descriptor, and conn is closed
-	holds int             // calls that are using conn
-	timed bool            // conn has a deadline
 }
 
 // A transfer is a call in progress. It is kept in the socket to spare an allocation.
@@ -51,7 +37,7 @@ type transfer struct {
 }
 
 func quickened(conn net.Conn) net.Conn {
-	system, ok := conn.(polled)
+	system, ok := conn.(systemConn)
 	if !ok {
 		return conn
 	}
@@ -59,21 +45,16 @@ func quickened(conn net.Conn) net.Conn {
 	if err != nil {
 		return conn
 	}
-	s := &socket{local: conn.LocalAddr(), remote: conn.RemoteAddr(), conn: system, raw: raw}
-	s.reads.try = func(fd uintptr) bool {
-		s.reads.call(syscall.SYS_RECVFROM, fd, 0)
-		return s.reads.errno != syscall.EAGAIN
-	}
-	s.writes.try = func(fd uintptr) bool {
-		s.writes.call(syscall.SYS_SENDTO, fd, syscall.MSG_NOSIGNAL)
-		return true
-	}
+	s := &socket{systemConn: system, raw: raw}
+	s.reads.try = func(fd uintptr) bool { return s.reads.call(syscall.SYS_RECVFROM, fd, 0) }
+	s.writes.try = func(fd uintptr) bool { return s.writes.call(syscall.SYS_SENDTO, fd, syscall.MSG_NOSIGNAL) }
 	return s
 }
 
-func (t *transfer) call(trap, fd, flags uintptr) {
+func (t *transfer) call(trap, fd, flags uintptr) bool {
 	n, _, errno := syscall.RawSyscall6(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.data))), uintptr(len(t.data)), flags, 0, 0)
 	t.n, t.errno = int(n), errno
+	return errno != syscall.EAGAIN
 }
 
 func (t *transfer) outcome(name string, err error) (int, error) {
@@ -87,11 +68,8 @@ func (t *transfer) outcome(name string, err error) (int, error) {
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	switch {
-	case s.failure != nil:
-		return 0, s.failure
-	case len(p) > smallTransfer:
-		return s.conn.Read(p)
+	if len(p) > smallTransfer {
+		return s.systemConn.Read(p)
 	}
 	s.reads.data = p
 	n, err := s.reads.outcome("read", s.raw.Read(s.reads.try))
@@ -101,75 +79,15 @@ func (s *socket) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// tryRead reads what has come to a socket that is lent. If nothing has, or on any failure, it returns 0.
-func (s *socket) tryRead(p []byte) (n int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.loan == nil {
-		return 0
-	}
-	if s.reads.data = p; s.reads.try(uintptr(s.loan.fd)) {
-		n, s.failure = s.reads.outcome("read", nil)
-	}
-	return n
-}
-
 func (s *socket) Write(p []byte) (written int, err error) {
-	if len(p) <= smallTransfer {
-		if written = s.tryWrite(p); written == len(p) {
-			return written, nil
-		}
+	if len(p) > smallTransfer {
+		return s.systemConn.Write(p)
 	}
-	defer s.release()
-	n, err := s.hold().Write(p[written:])
-	return written + n, err
-}
-
-// tryWrite writes as much as it can without waiting. A failure is left for the next Write to meet.
-func (s *socket) tryWrite(p []byte) int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var err error
-	if s.writes.data = p; s.loan != nil {
-		s.writes.try(uintptr(s.loan.fd))
-	} else {
-		err = s.raw.Write(s.writes.try)
+	for written < len(p) && err == nil {
+		var n int
+		s.writes.data = p[written:]
+		n, err = s.writes.outcome("write", s.raw.Write(s.writes.try))
+		written += n
 	}
-	n, _ := s.writes.outcome("write", err)
-	return n
+	return written, err
 }
-
-func (s *socket) Close() error {
-	defer s.release()
-	return s.hold().Close()
-}
-
-func (s *socket) CloseWrite() (err error) {
-	s.hold()
-	defer s.release()
-	failure := s.raw.Control(func(fd uintptr) { err = syscall.Shutdown(int(fd), syscall.SHUT_WR) })
-	return cmp.Or(failure, err)
-}
-
-func (s *socket) SetDeadline(t time.Time) error {
-	return s.setDeadline(polled.SetDeadline, t, !t.IsZero())
-}
-
-func (s *socket) SetReadDeadline(t time.Time) error {
-	return s.setDeadline(polled.SetReadDeadline, t, true)
-}
-
-func (s *socket) SetWriteDeadline(t time.Time) error {
-	return s.setDeadline(polled.SetWriteDeadline, t, true)
-}
-
-func (s *socket) setDeadline(set func(polled, time.Time) error, t time.Time, timed bool) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.endLoan()
-	s.timed = timed
-	return set(s.conn, t)
-}
-
-func (s *socket) LocalAddr() net.Addr  { return s.local }
-func (s *socket) RemoteAddr() net.Addr { return s.remote }

@@ -192,13 +192,6 @@ func newTracedSite(t *testing.T) *tracedSite {
 	return &tracedSite{s.searcher(), s.raw(s.proxyAddr), s.raw(s.pg.Addr())}
 }
 
-// warm sends enough plain queries for the session to move into an event loop.
-func (s *tracedSite) warm() {
-	for range 140 {
-		s.proxied.exchange(query(""))
-	}
-}
-
 // same checks that moves get Postgres's replies, and that the index answers the next search.
 func (s *tracedSite) same(name string, pause time.Duration, moves ...script) {
 	s.t.Helper()
@@ -238,9 +231,6 @@ func TestRandomTraces(t *testing.T) {
 		moves := make([]script, 1+c.IntN(25))
 		for i := range moves {
 			moves[i] = c.next()
-		}
-		if i%2 == 1 {
-			s.warm()
 		}
 		s.same(fmt.Sprint("seed ", *seed, ", script ", i), choice(c, 0, 0, time.Millisecond), moves...)
 	}
