@@ -13,11 +13,14 @@ import (
 // A definition is what the catalog says of an index.
 type definition struct {
 	id          int64
+	relation    uint32 // the table's OID
+	namespace   string // the name of the table's schema, unquoted
 	table       string // as SQL
 	partitioned bool
 	shard       bool     // of a distributed table
 	relations   []uint32 // the table and its partitions, in order
 	attribute   string
+	attnum      int16
 	columnType  uint32
 	key         []KeyColumn
 	filters     []FilterColumn
@@ -76,7 +79,8 @@ func (d *definition) same(other *definition) bool {
 }
 
 var definitionsQuery = `
-SELECT x.id, c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tree.oids, a.attname::text, a.atttypid,
+SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnamespace), a.attnum,
+	c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tree.oids, a.attname::text, a.atttypid,
 	(SELECT json_agg(json_build_object(
 		'name', k.attname, 'type', k.atttypid::int8,
 		'equals', format('OPERATOR(%s.%s)', op.oprnamespace::regnamespace, op.oprname),
@@ -143,7 +147,8 @@ ORDER BY x.id`
 func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
 	rows, _ := conn.Query(ctx, definitionsQuery, schema.Publication, id)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
-		err = row.Scan(&d.id, &d.table, &d.partitioned, &d.shard, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
+		err = row.Scan(&d.id, &d.relation, &d.namespace, &d.attnum,
+			&d.table, &d.partitioned, &d.shard, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
 			&d.options, &d.fingerprint, &d.edition, &d.rows, &d.rewritten, &d.problem)
 		return d, err
 	})
