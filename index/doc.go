@@ -8,7 +8,7 @@
 // few numbers that each row carries, meet some conditions.
 //
 // An approximate search takes the least effort that reached its recall when a
-// sample of earlier searches was repeated; View.Steering tells how that stands.
+// sample of earlier searches was repeated; View.Calibration tells how that stands.
 //
 // View.Save writes a view to files, and Load reads them back.
 //

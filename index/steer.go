@@ -19,8 +19,8 @@ const shareClasses = 5
 // lastGap are passed over for each, and the sampler rests lastRest times as long as it worked.
 const lastGap, lastRest = 20, 32
 
-// Steering is how searches for about K rows reach their recall.
-type Steering struct {
+// Calibration is how searches for about K rows reach their recall.
+type Calibration struct {
 	// K and Target are the K and the Recall of the last such search.
 	K      int
 	Target float64
@@ -35,17 +35,17 @@ type Steering struct {
 	Samples int
 }
 
-// Steering has an element for each size of K, and of the rows that Where passes,
+// Calibration has an element for each size of K, and of the rows that Where passes,
 // that has been searched for with a Recall below 1.
-func (v *View) Steering() []Steering {
-	var all []Steering
+func (v *View) Calibration() []Calibration {
+	var all []Calibration
 	for i := range v.snapshot.steering.classes {
 		c := &v.snapshot.steering.classes[i]
 		c.mu.Lock()
 		if c.k > 0 {
 			kind := c.present()
 			effort := kind.effortFor(c.target)
-			all = append(all, Steering{
+			all = append(all, Calibration{
 				K: c.k, Target: c.target, Filtered: i >= kClasses, Effort: effort, Recall: kind.recallAt(effort), Samples: len(kind.samples),
 			})
 		}

@@ -25,9 +25,9 @@ func train(t *testing.T, x *Index, view *View, queries []Vector) {
 // pause stops the sampling, so that the queries that follow stay unseen.
 func pause(x *Index) { x.steering.resumeAt = time.Now().Add(time.Hour) }
 
-func steeringOf(t *testing.T, view *View) Steering {
+func steeringOf(t *testing.T, view *View) Calibration {
 	t.Helper()
-	all := view.Steering()
+	all := view.Calibration()
 	if len(all) != 1 {
 		t.Fatalf("the steering is %+v", all)
 	}
@@ -198,7 +198,7 @@ func TestSteeringTellsFilteredSearchesApart(t *testing.T) {
 		t.Errorf("recall %v: %+v", got, steering)
 	}
 	search(t, view, Query{Vector: queries[0], K: 10})
-	if unfiltered := view.Steering()[0]; unfiltered.Filtered || unfiltered.Effort != exact {
+	if unfiltered := view.Calibration()[0]; unfiltered.Filtered || unfiltered.Effort != exact {
 		t.Errorf("the samples of filtered searches steer %+v", unfiltered)
 	}
 }

@@ -160,8 +160,8 @@ func (r *run) buildIndex(ctx context.Context, replace bool) (*build, error) {
 	view := x.View()
 	r.closeAtEnd(view.Release)
 	return &build{c, view, func(context.Context) (samples int, _ error) {
-		for _, steering := range view.Steering() {
-			samples += steering.Samples
+		for _, calibration := range view.Calibration() {
+			samples += calibration.Samples
 		}
 		return samples, nil
 	}}, nil

@@ -142,13 +142,13 @@ func (s sink) column(column *replica.Column, flushed replica.LSN) {
 	s.gauge(metricRows, float64(rows))
 	s.gauge(metricBytes, float64(bytes))
 	s.gauge(metricLag, float64(column.Lag(flushed)))
-	var worst *index.Steering
-	for _, steering := range column.Steering() {
-		if steering.Effort == 0 {
-			steering.Recall = 1 // such searches are exact
+	var worst *index.Calibration
+	for _, calibration := range column.Calibration() {
+		if calibration.Effort == 0 {
+			calibration.Recall = 1 // such searches are exact
 		}
-		if worst == nil || steering.Recall-steering.Target < worst.Recall-worst.Target {
-			worst = &steering
+		if worst == nil || calibration.Recall-calibration.Target < worst.Recall-worst.Target {
+			worst = &calibration
 		}
 	}
 	if worst != nil {

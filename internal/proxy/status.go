@@ -57,8 +57,8 @@ var (
 		ORDER BY relation, x.created_name`)
 )
 
-// describeSteering words the recall that was measured for each size of k.
-func describeSteering(all []index.Steering) (text string) {
+// describeCalibration words the recall that was measured for each size of k.
+func describeCalibration(all []index.Calibration) (text string) {
 	for _, s := range all {
 		if text += fmt.Sprintf("; k = %d, ", s.K); s.Filtered {
 			text += "by filter columns, "
@@ -155,7 +155,7 @@ func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err er
 	if !rowSecurity {
 		row[statusRows], row[statusBytes] = strconv.FormatInt(rows, 10), strconv.FormatInt(bytes, 10)
 		if status.Column != nil {
-			row[statusDetail] += describeSteering(status.Column.Steering())
+			row[statusDetail] += describeCalibration(status.Column.Calibration())
 		}
 	}
 	if status.Column != nil && status.Detail != "" {

@@ -228,11 +228,11 @@ func (c *Column) Preview(q index.Query) (p *Preview, err error) {
 	return p, err
 }
 
-// Steering returns how the column's searches reach their recall.
-func (c *Column) Steering() []index.Steering {
+// Calibration returns how the column's searches reach their recall.
+func (c *Column) Calibration() []index.Calibration {
 	view := c.sets[setVectors].View()
 	defer view.Release()
-	return view.Steering()
+	return view.Calibration()
 }
 
 // A View is a column as one reader may use it. Its index views come from
