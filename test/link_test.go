@@ -11,6 +11,7 @@ import (
 type link struct {
 	listener net.Listener
 	copies   atomic.Int64 // counts the reads of a table
+	counter  pathCounter
 
 	mu      sync.Mutex
 	streams []*strand
@@ -28,6 +29,7 @@ type strand struct {
 	near, far net.Conn
 	held      sync.RWMutex
 	silent    atomic.Bool
+	reader    protocolReader
 }
 
 // linked puts a link before the proxies that the site starts from now on.
@@ -36,7 +38,7 @@ func (s *site) linked() *site {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	l := &link{listener: listener}
+	l := &link{listener: listener, counter: pathCounter{current: new(paths)}}
 	s.t.Cleanup(func() {
 		listener.Close()
 		l.cut()
@@ -52,7 +54,7 @@ func (s *site) linked() *site {
 				near.Close()
 				continue
 			}
-			c := &strand{near: near, far: far}
+			c := &strand{near: near, far: far, reader: protocolReader{counter: &l.counter, rewritten: map[string]string{}}}
 			go l.carry(c, near, far)
 			go l.carry(c, far, near)
 		}
@@ -77,6 +79,11 @@ func (l *link) carry(c *strand, from, to net.Conn) {
 		} else if at := l.stop.Load(); at != nil && bytes.Contains(buffer[:n], at.text) && l.stop.CompareAndSwap(at, nil) {
 			close(at.reached)
 			<-at.released
+		}
+		if from == c.near {
+			c.reader.fromProxy(buffer[:n])
+		} else {
+			c.reader.fromPostgres(buffer[:n])
 		}
 		if !c.silent.Load() {
 			if _, failed := to.Write(buffer[:n]); err != nil || failed != nil {

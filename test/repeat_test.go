@@ -66,6 +66,26 @@ func TestRepeatedSearch(t *testing.T) {
 	}
 }
 
+// Each path is taken once here, which also shows that the link tells them apart.
+func TestPathsOfARepeatedSearch(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 2000).linked().serve()
+	c := s.searcher()
+	c.exec("RESET sindi.recall")
+	const sql = "SELECT id, 1 / (id - $3) FROM docs WHERE id <> ALL ($2) ORDER BY sparse_ip(embedding, $1), id LIMIT 3"
+	vector := newVectors(corpus.Sparsevec, 2).next(20)
+	best := c.oracle.rows("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 40", vector)
+
+	c.finds(sql, vector, "{}", 0)
+	wantEqual(t, "the first search", s.link.paths(), paths{ordinary: 1})
+	c.finds(sql, vector, "{}", 0)
+	wantEqual(t, "the second", s.link.paths(), paths{shortCut: 1})
+	wantEqual(t, "SQLSTATE", c.refusal(sql, vector, "{}", best[0]).Code, "22012")
+	wantEqual(t, "a search that divides by zero", s.link.paths(), paths{failed: 1})
+	c.finds(sql, vector, "{}", 0)
+	c.finds(sql, vector, "{"+strings.Join(best, ",")+"}", 0)
+	wantEqual(t, "a search, and one whose filter rejects all candidates", s.link.paths(), paths{ordinary: 1, turnedDown: 1})
+}
+
 func TestRepeatedSearchTimesOut(t *testing.T) {
 	s := newSite(t).docs(corpus.Sparsevec, 200).serve()
 	s.direct.exec("CREATE FUNCTION nap(seconds float8) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(seconds); RETURN true; END'")

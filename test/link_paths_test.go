@@ -1,0 +1,173 @@
+package test
+
+import (
+	"bytes"
+	wire "encoding/binary"
+	"strings"
+	"sync"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// paths counts the statements for which the proxy sent Postgres a rewritten
+// statement, by the path that each took. A statement is counted in one field.
+// One that Postgres answers without candidates from the index is in none.
+type paths struct {
+	// shortCut: the rewritten statement carried the Sync, and the client got its rows.
+	shortCut int
+	// turnedDown: it carried the Sync, but the proxy dropped its rows and searched again.
+	turnedDown int
+	// failed: it carried the Sync, and Postgres raised an error.
+	failed int
+	// ordinary: the transaction stayed open until the proxy had checked the rows.
+	ordinary int
+}
+
+func (p paths) plus(q paths) paths {
+	return paths{p.shortCut + q.shortCut, p.turnedDown + q.turnedDown, p.failed + q.failed, p.ordinary + q.ordinary}
+}
+
+// A pathCounter sums the paths of all connections of a link.
+type pathCounter struct {
+	mu      sync.Mutex // also guards the readers of the connections
+	current *paths
+}
+
+// paths returns the counts since the last call. Call it while no search runs.
+//
+// A search that runs again looks to Postgres like a client that repeats its
+// statement at once, with the same first parameter, in a form that rules out the
+// short cut. A test that does so tells the two apart by a call in between.
+func (l *link) paths() paths {
+	l.counter.mu.Lock()
+	defer l.counter.mu.Unlock()
+	counts := *l.counter.current
+	l.counter.current = new(paths)
+	return counts
+}
+
+// A protocolReader splits the bytes of one connection into messages, and follows the searches in them.
+type protocolReader struct {
+	counter *pathCounter
+
+	requests, replies []byte // the start of a message that has yet to arrive in full
+	started           bool   // the startup packet has passed, so each request has a type
+	askedForTLS       bool   // the next reply is a single byte
+	encrypted         bool
+
+	rewritten map[string]string // the text of each rewritten statement, by its name
+	bound     string            // identifies the rewritten statement that was bound since the last Flush or Sync
+	counted   bool              // the client's current statement has been counted
+	last      *shortCut         // set until another transaction ends
+}
+
+// A shortCut is a rewritten statement that carried the Sync.
+type shortCut struct {
+	bound    string
+	counts   *paths // where it was counted
+	answered bool
+}
+
+// fromProxy takes in bytes that are about to go to Postgres.
+func (r *protocolReader) fromProxy(data []byte) {
+	r.counter.mu.Lock()
+	defer r.counter.mu.Unlock()
+	if r.encrypted {
+		return
+	}
+	r.requests = append(r.requests, data...)
+	for !r.started {
+		if len(r.requests) < 4 || len(r.requests) < int(wire.BigEndian.Uint32(r.requests)) {
+			return
+		}
+		r.askedForTLS = bytes.HasPrefix(r.requests, encoded(&pgproto3.SSLRequest{}))
+		r.started, r.requests = !r.askedForTLS, r.requests[wire.BigEndian.Uint32(r.requests):]
+	}
+	r.requests = splitMessages(r.requests, r.request)
+}
+
+// fromPostgres takes in bytes that are about to go to the proxy.
+func (r *protocolReader) fromPostgres(data []byte) {
+	r.counter.mu.Lock()
+	defer r.counter.mu.Unlock()
+	if r.askedForTLS && len(data) > 0 {
+		r.askedForTLS, r.encrypted, data = false, data[0] == 'S', data[1:]
+	}
+	if !r.encrypted {
+		r.replies = splitMessages(append(r.replies, data...), r.reply)
+	}
+}
+
+// splitMessages visits the whole messages in data, and returns what is left.
+func splitMessages(data []byte, visit func(kind byte, body []byte)) []byte {
+	const headerSize = 5
+	for len(data) >= headerSize {
+		end := 1 + int(wire.BigEndian.Uint32(data[1:]))
+		if end > len(data) || end < headerSize {
+			break
+		}
+		visit(data[0], data[headerSize:end])
+		data = data[end:]
+	}
+	return data
+}
+
+// request follows one message to Postgres. A rewritten statement is known by the
+// column for its score, and its path by whether a Sync or a Flush follows its Bind.
+func (r *protocolReader) request(kind byte, body []byte) {
+	switch kind {
+	case 'P':
+		var parse pgproto3.Parse
+		if parse.Decode(body) == nil && strings.Contains(parse.Query, "pgsindi_score") {
+			r.rewritten[parse.Name] = parse.Query
+		} else {
+			delete(r.rewritten, parse.Name)
+		}
+	case 'B':
+		var bind pgproto3.Bind
+		if bind.Decode(body) == nil && r.rewritten[bind.PreparedStatement] != "" && len(bind.Parameters) > 0 {
+			r.bound = r.rewritten[bind.PreparedStatement] + string(bind.Parameters[0])
+		}
+	case 'D':
+		// The proxy has the client's statement described before it searches.
+		r.counted = r.counted && !bytes.HasPrefix(body, []byte("S"))
+	case 'H':
+		r.countFlush()
+	case 'S', 'Q':
+		r.last = nil
+		if r.bound != "" {
+			r.counter.current.shortCut++
+			r.last = &shortCut{bound: r.bound, counts: r.counter.current}
+		}
+		r.bound, r.counted = "", false
+	}
+}
+
+// countFlush counts a statement at the first of its rounds.
+func (r *protocolReader) countFlush() {
+	if r.bound != "" && !r.counted {
+		if counts := r.counter.current; r.last != nil && r.last.counts == counts && r.last.bound == r.bound {
+			counts.shortCut--
+			counts.turnedDown++
+		} else {
+			counts.ordinary++
+		}
+		r.counted, r.last = true, nil
+	}
+	r.bound = ""
+}
+
+// reply follows one message from Postgres.
+func (r *protocolReader) reply(kind byte, _ []byte) {
+	if r.last == nil || r.last.answered {
+		return
+	}
+	switch kind {
+	case 'Z':
+		r.last.answered = true
+	case 'E':
+		r.last.counts.shortCut--
+		r.last.counts.failed++
+		r.last = nil
+	}
+}
