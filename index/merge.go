@@ -85,6 +85,11 @@ func (x *Index) claim(limit int) *merge {
 	if len(sources) == 0 {
 		return nil
 	}
+	return x.startMerge(sources)
+}
+
+// startMerge claims the sources for a merge that has yet to be built.
+func (x *Index) startMerge(sources []*workingPart) *merge {
 	m := &merge{sources: sources, common: x.common}
 	for _, p := range sources {
 		p.claimed = true
