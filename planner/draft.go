@@ -64,6 +64,14 @@ type KeyColumn struct {
 	AsIndexed string
 	// Cast is set, to the column's type as SQL, if its values come in an array of text.
 	Cast string
+	// Partitions is set if the table is partitioned and this column may be in a
+	// partition key at some level. Conditions that mention the column then stay
+	// visible to Postgres, so that it plans and locks only the partitions that they allow.
+	//
+	// A generic plan locks every partition that only a parameter's value rules
+	// out, and Postgres makes one on a prepared statement's sixth run. So a caller
+	// should prepare a derived statement anew whenever its client's is prepared anew.
+	Partitions bool
 }
 
 // A Draft is a plan's statement, with the keys of some of its searches settled.
@@ -72,6 +80,7 @@ type KeyColumn struct {
 type Draft struct {
 	plan    *Plan
 	settled []keyed
+	schemas []qualified
 	name    string // tells it from the plan's other drafts
 }
 
@@ -81,10 +90,16 @@ type keyed struct {
 	key    []KeyColumn
 }
 
+// qualified is a search, by its place in the plan, and its table's schema.
+type qualified struct {
+	search int
+	schema string
+}
+
 func (k keyed) String() string {
 	name := strconv.Itoa(k.search)
 	for _, c := range k.key {
-		name += "\x00" + c.Name + "\x00" + c.Equals + "\x00" + c.AsIndexed + "\x00" + c.Cast
+		name += "\x00" + c.Name + "\x00" + c.Equals + "\x00" + c.AsIndexed + "\x00" + c.Cast + "\x00" + strconv.FormatBool(c.Partitions)
 	}
 	return name + "\x00\x00"
 }
@@ -96,7 +111,19 @@ func (p *Plan) Draft() Draft { return Draft{plan: p} }
 // fewer than ParamRows rows be left that score ParamLast, it turns to all rows.
 func (d Draft) Settle(s *Search, key []KeyColumn) Draft {
 	k := keyed{slices.Index(d.plan.Searches, s), key}
-	return Draft{d.plan, append(slices.Clip(d.settled), k), d.name + k.String()}
+	d.settled, d.name = append(slices.Clip(d.settled), k), d.name+k.String()
+	return d
+}
+
+// Qualify returns a draft whose statements name the searched table of s with a
+// schema, so that neither search_path nor a temporary table can put another
+// table in its place. A name that already has a schema stays as it is.
+func (d Draft) Qualify(s *Search, schema string) Draft {
+	q := qualified{slices.Index(d.plan.Searches, s), schema}
+	if !slices.Contains(d.schemas, q) {
+		d.schemas, d.name = append(slices.Clip(d.schemas), q), d.name+fmt.Sprintf("%d in %q ", q.search, schema)
+	}
+	return d
 }
 
 // Settled returns how many searches are.
@@ -128,6 +155,11 @@ func (d Draft) cached(name string, derive func(root *pg.Node, searches []*Search
 			param++
 		}
 		searches, failed := findSearches(root), false
+		for _, q := range d.schemas {
+			if from := searches[q.search].source; from != nil && from.table.GetSchemaname() == "" {
+				from.table.Schemaname = q.schema
+			}
+		}
 		for _, k := range d.settled {
 			w := newWriter(searches[k.search], k.key, param)
 			w.settle()

@@ -89,8 +89,12 @@ func (w *writer) twin(kind Twin, root *pg.Node) string {
 		}
 		return fmt.Sprintf("%s LIMIT (SELECT $%d)", passing, w.param+ParamDepth)
 	case Width:
+		var where *pg.Node
+		if slices.ContainsFunc(w.key, func(c KeyColumn) bool { return c.Partitions }) {
+			where = w.stmt.GetWhereClause() // No row is read, but Postgres locks the partitions that it cannot rule out.
+		}
 		return fmt.Sprintf("SELECT * FROM (SELECT) AS pgsindi_one LEFT JOIN (%s) AS pgsindi_best ON false",
-			w.text(inScope(w.best(nil, nil), w.needs)))
+			w.text(inScope(w.best(where, nil), w.needs)))
 	case Vector:
 		vector := w.vectorSelect()
 		return fmt.Sprintf("SELECT vector::pg_catalog.text, pg_catalog.pg_typeof(vector)::pg_catalog.oid FROM (%s OFFSET 0) AS pgsindi_query",
@@ -188,7 +192,7 @@ func (w *writer) restriction(arrays []string, from string) *pg.Node {
 	conditions := conjuncts(w.stmt.GetWhereClause())
 	for i, condition := range conditions {
 		// Those with a subquery or another source are left to become joins.
-		if len(w.sources) == 1 && !has[*pg.SubLink](condition) || w.source.isAllOf(condition) {
+		if (len(w.sources) == 1 && !has[*pg.SubLink](condition) || w.source.isAllOf(condition)) && !w.mayPrune(condition) {
 			conditions[i] = unindexed(condition)
 		}
 	}
@@ -206,6 +210,14 @@ func (w *writer) restriction(arrays []string, from string) *pg.Node {
 	return and(append(conditions, w.expression(
 		"EXISTS (SELECT FROM (SELECT %s FROM (SELECT %s%s OFFSET 0) AS pgsindi_arrays (%s)) AS pgsindi_keys WHERE %s)",
 		w.each("pg_catalog.unnest(a%[1]d) AS k%[1]d"), strings.Join(arrays, ", "), from, w.each("a%d"), strings.Join(matches, " AND ")))...)
+}
+
+// mayPrune reports whether a condition mentions a column by which the table may be partitioned.
+func (w *writer) mayPrune(condition *pg.Node) bool {
+	return slices.ContainsFunc(collect[*pg.ColumnRef](condition), func(column *pg.ColumnRef) bool {
+		_, name := splitName(column.GetFields())
+		return slices.ContainsFunc(w.key, func(c KeyColumn) bool { return c.Partitions && c.Name == name })
+	})
 }
 
 // unindexed returns a condition that means the same, but that no index can
