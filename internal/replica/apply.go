@@ -10,7 +10,7 @@ import (
 // An applier writes pgoutput's transactions into columns.
 type applier struct {
 	followers []*follower
-	layouts   map[uint32]*layout
+	layouts   map[uint32]*layout // by relation, the last that Postgres has sent, in any transaction
 	change    change
 	onCommit  func(commit)
 
@@ -20,14 +20,15 @@ type applier struct {
 	committed   LSN // where that of the last whole transaction ends
 	unpublished int // changes
 
-	spoolDir string
-	spools   map[uint32]*spool // by xid
-	spooling *spool            // between a StreamStart and its StreamStop
-	stopped  atomic.Bool
+	rolledBack rollbackCheck
+	spoolDir   string
+	spools     map[uint32]*spool // by xid
+	spooling   *spool            // between a StreamStart and its StreamStop
+	stopped    atomic.Bool
 }
 
-func newApplier(spoolDir string, onCommit func(commit)) *applier {
-	return &applier{onCommit: onCommit, layouts: map[uint32]*layout{}, spoolDir: spoolDir, spools: map[uint32]*spool{}}
+func newApplier(spoolDir string, onCommit func(commit), rolledBack rollbackCheck) *applier {
+	return &applier{onCommit: onCommit, rolledBack: rolledBack, layouts: map[uint32]*layout{}, spoolDir: spoolDir, spools: map[uint32]*spool{}}
 }
 
 // take applies the body of an XLogData message.
@@ -37,11 +38,7 @@ func (a *applier) take(data []byte) error {
 		return errMalformed
 	}
 	if a.spooling != nil {
-		if wal.WALData[0] != changeStreamStop {
-			return a.spooling.add(wal.WALData)
-		}
-		a.spooling = nil
-		return nil
+		return a.takeInBlock(wal.WALData)
 	}
 	c := &a.change
 	if c.decode(wal.WALData, false) != nil || a.open == c.standsAlone() {
@@ -54,7 +51,7 @@ func (a *applier) take(data []byte) error {
 		a.end(c.end)
 	case changeStreamStart:
 		if a.spools[c.xid] == nil {
-			a.spools[c.xid] = &spool{dir: a.spoolDir}
+			a.spools[c.xid] = newSpool(a.spoolDir)
 		}
 		a.spooling = a.spools[c.xid]
 	case changeStreamAbort:
@@ -66,9 +63,25 @@ func (a *applier) take(data []byte) error {
 	case changeStreamCommit:
 		return a.replay(c.xid, c.commit, c.end)
 	default:
-		a.apply(c)
+		a.apply(c, a.layouts)
 	}
 	return nil
+}
+
+// takeInBlock keeps a message of a transaction in progress until that has ended.
+func (a *applier) takeInBlock(message []byte) error {
+	switch message[0] {
+	case changeStreamStop:
+		a.spooling = nil
+		return nil
+	case changeRelation:
+		// Unless the relation changes, Postgres need not describe it again for the transactions that follow this one.
+		if err := a.change.decode(message, true); err != nil {
+			return err
+		}
+		a.apply(&a.change, a.layouts)
+	}
+	return a.spooling.add(message)
 }
 
 // replay applies a transaction that was streamed while it ran.
@@ -78,14 +91,20 @@ func (a *applier) replay(xid uint32, commit, end LSN) error {
 		return errMalformed
 	}
 	defer a.dropSpool(xid)
+	if err := s.abortUnannounced(xid, a.rolledBack); err != nil {
+		return err
+	}
 	a.open, a.commit, a.xid = true, commit, xid
+	// The transaction has described its relations itself. A description holds even if
+	// its subtransaction was rolled back, since Postgres may then not send another.
+	layouts := map[uint32]*layout{}
 	err := s.replay(func(message []byte) error {
 		if a.stopped.Load() {
 			return errStopping
 		}
 		err := c.decode(message, true)
-		if err == nil && !s.aborted[c.subxid] {
-			a.apply(c)
+		if err == nil && (c.kind == changeRelation || !s.subxacts[c.subxid]) {
+			a.apply(c, layouts)
 		}
 		return err
 	})
@@ -102,15 +121,15 @@ func (a *applier) dropSpool(xid uint32) {
 	}
 }
 
-func (a *applier) apply(c *change) {
-	switch c.kind {
-	case changeRelation:
-		a.layouts[c.relations[0]] = new(c.layout)
-	case changeInsert, changeUpdate, changeDelete, changeTruncate:
+func (a *applier) apply(c *change, layouts map[uint32]*layout) {
+	switch {
+	case c.kind == changeRelation:
+		layouts[c.relations[0]] = new(c.layout)
+	case changesRows(c.kind):
 		a.unpublished++
 		for _, f := range a.followers {
 			if a.commit >= f.from && slices.ContainsFunc(c.relations, f.covers) {
-				f.guard(func() error { return f.apply(a.xid, c, a.layouts[c.relations[0]]) })
+				f.guard(func() error { return f.apply(a.xid, c, layouts[c.relations[0]]) })
 			}
 		}
 	}

@@ -104,6 +104,11 @@ const (
 	changeStreamAbort  = 'A'
 )
 
+// changesRows reports whether a kind of message changes the rows of a table.
+func changesRows(kind byte) bool {
+	return kind == changeInsert || kind == changeUpdate || kind == changeDelete || kind == changeTruncate
+}
+
 // A change is a pgoutput message of protocol version 2. It is reused for the next.
 type change struct {
 	kind        byte

@@ -47,6 +47,11 @@ func TestCutMessagesAreMalformed(t *testing.T) {
 	}
 }
 
+// testApplier is one for which Postgres has announced every rollback.
+func testApplier() *applier {
+	return newApplier("", func(commit) {}, func([]uint32) ([]uint32, error) { return nil, nil })
+}
+
 func feed(a *applier, messages ...string) error {
 	for _, message := range messages {
 		if err := a.take([]byte(eightZeros + eightZeros + eightZeros + message)); err != nil {
@@ -59,7 +64,7 @@ func feed(a *applier, messages ...string) error {
 func inBlock(message string) string { return message[:1] + "\x00\x00\x00\x09" + message[1:] }
 
 func TestPanicBreaksOneColumn(t *testing.T) {
-	faulty, sound, a := testColumn(t), testColumn(t), newApplier("", func(commit) {})
+	faulty, sound, a := testColumn(t), testColumn(t), testApplier()
 	faulty.sets[setVectors] = nil
 	a.followers = []*follower{{Column: faulty}, {Column: sound}}
 	if err := feed(a, beginMessage, relationMessage, insertMessage, commitMessage); err != nil {
@@ -79,7 +84,7 @@ func FuzzStream(f *testing.F) {
 		f.Add(inBlock(message), true)
 	}
 	f.Fuzz(func(t *testing.T, message string, streamed bool) {
-		column, a := testColumn(t), newApplier("", func(commit) {})
+		column, a := testColumn(t), testApplier()
 		a.followers = []*follower{{Column: column}}
 		before, after := []string{beginMessage, relationMessage, insertMessage}, []string{rekeyMessage}
 		if streamed {

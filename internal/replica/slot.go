@@ -37,7 +37,7 @@ func (m *manner) learn(err error) {
 	switch {
 	case sqlState(err) == undefinedFunction:
 		m.textOnly = true
-	case errors.Is(err, errSpool):
+	case errors.Is(err, errSpool), errors.Is(err, errSubtransactions) && !isPassing(err):
 		m.unspooled = true
 	case errors.Is(err, errSilentAgain):
 		m.timeout = max(m.timeout, min(2*m.timeout, maxTimeout))

@@ -60,10 +60,11 @@ func (s Snapshot) ended(xid uint64) bool {
 	return xid < s.xmax && !running
 }
 
-// sees is ended for an xid from the stream, which has only the low 32 bits.
-func (s Snapshot) sees(xid uint32) bool {
-	return s.ended(s.xmax + uint64(int32(xid-uint32(s.xmax))))
-}
+// widen adds the epoch to an xid from the stream, which has only the low 32 bits.
+func (s Snapshot) widen(xid uint32) uint64 { return s.xmax + uint64(int32(xid-uint32(s.xmax))) }
+
+// sees is ended for an xid from the stream.
+func (s Snapshot) sees(xid uint32) bool { return s.ended(s.widen(xid)) }
 
 // covers reports whether every transaction that has ended for other has for s.
 func (s Snapshot) covers(other Snapshot) bool {

@@ -19,13 +19,22 @@ var errSpool = errors.New("cannot hold a large transaction in a temporary file")
 // A spool holds the messages of a transaction that is streamed before it has
 // ended, each behind its length. Its file has no name, so it ends with the process.
 type spool struct {
-	dir     string // empty for the system's
-	file    *os.File
-	buffer  []byte
-	aborted map[uint32]bool // subtransactions
+	dir    string // empty for the system's
+	file   *os.File
+	buffer []byte
+	// subxacts has the transaction's own xid and those of its subtransactions, if they
+	// have sent any rows. The value is true for one that is known to be rolled back.
+	subxacts map[uint32]bool
 }
 
+func newSpool(dir string) *spool { return &spool{dir: dir, subxacts: map[uint32]bool{}} }
+
 func (s *spool) add(message []byte) error {
+	if d := (decoder{rest: message}); changesRows(d.byte()) {
+		if xid := d.uint32(); !s.subxacts[xid] {
+			s.subxacts[xid] = false
+		}
+	}
 	s.buffer = append(binary.BigEndian.AppendUint32(s.buffer, uint32(len(message))), message...)
 	if len(s.buffer) < spoolBuffer {
 		return nil
@@ -52,13 +61,28 @@ func (s *spool) spill() (err error) {
 
 // abort drops the messages of a subtransaction.
 func (s *spool) abort(xid uint32) {
-	if s.file == nil && len(s.buffer) == 0 {
-		return
+	if _, sentRows := s.subxacts[xid]; sentRows {
+		s.subxacts[xid] = true
 	}
-	if s.aborted == nil {
-		s.aborted = map[uint32]bool{}
+}
+
+// abortUnannounced drops the messages of the subtransactions that were rolled
+// back without a Stream Abort. The transaction top, which has them, has committed.
+func (s *spool) abortUnannounced(top uint32, check rollbackCheck) error {
+	var unknown []uint32
+	for xid, aborted := range s.subxacts {
+		if xid != top && !aborted {
+			unknown = append(unknown, xid)
+		}
 	}
-	s.aborted[xid] = true
+	if len(unknown) == 0 {
+		return nil
+	}
+	rolledBack, err := check(unknown)
+	for _, xid := range rolledBack {
+		s.abort(xid)
+	}
+	return err
 }
 
 // replay visits the messages in order. Each is valid only during its visit.

@@ -32,11 +32,12 @@ type stream struct {
 	lineage lineage
 	timeout time.Duration
 
-	conn  net.Conn
-	in    *pgproto3.Frontend
-	fence fence
-	done  chan struct{}
-	err   error // set before done is closed
+	conn   net.Conn
+	in     *pgproto3.Frontend
+	fence  fence
+	cancel context.CancelFunc // ends a query that the applier waits for
+	done   chan struct{}
+	err    error // set before done is closed
 
 	// writing guards the applier, and is held while it has anything unpublished.
 	writing sync.Mutex
@@ -63,7 +64,9 @@ func startStream(ctx context.Context, slot *slot, columns []*Column, r *Replica)
 		conn: hijacked.Conn, in: hijacked.Frontend, done: make(chan struct{}),
 		fence: fence{flusher: &r.flusher},
 	}
-	s.applier = newApplier(r.options.DataDir, s.fence.note)
+	var stopping context.Context
+	stopping, s.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	s.applier = newApplier(r.options.DataDir, s.fence.note, func(subxids []uint32) ([]uint32, error) { return s.rolledBack(stopping, subxids) })
 	s.applied.Store(uint64(slot.start))
 	s.adopt(columns, slot.start)
 	go func() {
@@ -82,6 +85,7 @@ func (s *stream) position() LSN { return LSN(s.applied.Load()) }
 
 func (s *stream) stop() {
 	s.applier.stopped.Store(true)
+	s.cancel()
 	_ = s.conn.Close()
 	<-s.done
 }
