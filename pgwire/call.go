@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
@@ -19,6 +20,8 @@ type Call struct {
 	text      string        // if simple
 	bind      pgproto3.Bind // if not
 	state     sessionState  // before any query of ours
+	began     time.Time
+	watch     *watch
 
 	behindParse bool // the client's Parse is still in flight
 	begun       bool
@@ -27,7 +30,6 @@ type Call struct {
 	failed      *exchange
 	broken      error // the connection's failure
 	meanwhile   func()
-	afterwards  func()
 	notices     []byte
 	// A Finish has ended the transaction; it has given the client its answer; it was turned down before.
 	finished, delivered, repeated bool
@@ -62,17 +64,6 @@ func (c *Call) Memo() *any { return &c.session.memo }
 func (c *Call) Meanwhile(work func([]Param)) {
 	if params, ok := c.bound(); ok {
 		c.meanwhile = func() { work(params) }
-	}
-}
-
-// Afterwards has done called once, when Postgres has run the statement or will
-// not run it any more. done must not block.
-func (c *Call) Afterwards(done func()) {
-	unhook := context.AfterFunc(c.session.ctx, done)
-	c.afterwards = func() {
-		if unhook() {
-			done()
-		}
 	}
 }
 
@@ -187,7 +178,7 @@ func spread(codes []int16, n int) ([]int16, bool) {
 func (c *Call) run(ctx context.Context) (answered bool, err error) {
 	s := c.session
 	s.setBusy(true)
-	s.pipeline.afterNext(nil)
+	s.pipeline.watchNext(nil)
 	if ready, err := c.locate(); err != nil || !ready {
 		return false, err
 	}
@@ -197,22 +188,31 @@ func (c *Call) run(ctx context.Context) (answered bool, err error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	s.cancel.Store(&cancel)
+	c.began, c.watch = time.Now(), &watch{cancel: cancel}
 	result, outcome := c.statement.Answer(ctx, c)
 	if c.finished && !c.delivered && c.failed == nil && errors.Is(outcome, ErrAgain) {
 		state, _ := s.pipeline.snapshot() // which counts the transaction as ended
-		*c = Call{session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state, repeated: true, afterwards: c.afterwards}
+		*c = Call{
+			session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state,
+			began: c.began, watch: c.watch, repeated: true,
+		}
 		result, outcome = c.statement.Answer(ctx, c)
 	}
 	s.cancel.Store(nil)
-	s.pipeline.afterNext(c.afterwards)
 	if c.broken != nil || c.delivered {
+		s.pipeline.endWatch(c.watch)
 		return c.broken == nil, c.broken
 	}
-	if errors.Is(context.Cause(ctx), errCanceled) {
-		outcome = errCanceled
+	if cause, ok := errors.AsType[*Error](context.Cause(ctx)); ok {
+		outcome = cause
 	}
 	b := new(batch)
 	answered = c.conclude(b, result, outcome)
+	if !answered || outcome == nil && result != nil && result.unrun {
+		s.pipeline.watchNext(c.watch)
+	} else {
+		s.pipeline.endWatch(c.watch)
+	}
 	if answered && c.simple {
 		b.add(&pgproto3.Sync{}, request{})
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-const protocolViolation, invalidAuthorization = "08P01", "28000"
+const protocolViolation, invalidAuthorization, queryCanceled = "08P01", "28000", "57014"
 
 // An Error is raised in the client's session. It aborts the client's
 // transaction, as any error does.
@@ -33,6 +33,8 @@ func (e *Error) encode(severity string) []byte {
 // A Failure is Postgres's error for a query of ours.
 type Failure struct {
 	Code string // SQLSTATE
+	// Raised is set if the client has received the error, which ends its statement.
+	Raised bool
 }
 
 func (f *Failure) Error() string { return "an internal statement failed with SQLSTATE " + f.Code }
@@ -41,7 +43,7 @@ func (f *Failure) Error() string { return "an internal statement failed with SQL
 var ErrTooLarge = errors.New("the result is too large to hold")
 
 var (
-	errCanceled    = &Error{Code: "57014", Message: "canceled by the client's request"}
+	errCanceled    = &Error{Code: queryCanceled, Message: "canceled by the client's request"}
 	errServerGone  = errors.New("the connection to Postgres is closed")
 	errSkipped     = errors.New("an earlier error has voided the pipeline")
 	errUnsupported = errors.New("the statement does not fit its parameters or formats")

@@ -119,7 +119,7 @@ func (x *exchange) take(p *pump) error {
 		x.output = appendMessage(x.output, p.kind, body)
 	case msgBindComplete:
 		x.output = nil
-	case msgCommandComplete:
+	case msgCommandComplete, msgEmptyQuery:
 		x.outputs, x.output = append(x.outputs, x.output), nil
 	}
 	return p.drop()
@@ -128,7 +128,7 @@ func (x *exchange) take(p *pump) error {
 func (x *exchange) finish(err error) {
 	switch {
 	case x.cause != nil:
-		x.err = &Failure{x.cause.Code}
+		x.err = &Failure{Code: x.cause.Code, Raised: !x.hidden}
 	case err == nil && x.tooLarge:
 		x.err = ErrTooLarge
 	default:

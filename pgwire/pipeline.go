@@ -21,8 +21,8 @@ type request struct {
 	instead func() []byte
 	// If set, it is sent in place of an error.
 	failure []byte
-	// If set, it is called when the request has ended, however it has.
-	then func()
+	// If set, the request runs the watched statement.
+	watch *watch
 	// The kinds of reply that the client does not get.
 	mutes string
 	scriptPlace
@@ -76,7 +76,10 @@ type pipeline struct {
 	head     int
 	skipping bool        // Postgres ignores every request until the next Sync
 	place    scriptPlace // of the requests to come
-	then     func()      // for the next of them that runs a statement for the client, or ends its chance
+	watch    *watch      // for the next of them that runs a statement for the client, or ends its chance
+
+	canceling chan struct{} // not nil while a cancel request for a timeout is under way
+	timedOut  *watch        // the statement that the last such request was for
 
 	statements    map[string]*Statement // the claimed ones that Postgres holds
 	pendingClaims int                   // claimed Parse requests in the queue
@@ -111,6 +114,11 @@ func newPipeline() *pipeline {
 func (p *pipeline) push(requests ...request) (int, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if canceling := p.canceling; canceling != nil {
+		p.mu.Unlock()
+		<-canceling
+		p.mu.Lock()
+	}
 	if p.phase >= ended {
 		return 0, errEnded
 	}
@@ -125,21 +133,11 @@ func (p *pipeline) push(requests ...request) (int, error) {
 			p.pendingClaims++
 		}
 		if r.exchange == nil && r.instead == nil && (r.kind == msgExecute || r.endsWithReady()) {
-			r.then, p.then = p.then, nil
+			r.watch, p.watch = p.watch, nil
 		}
 		p.queue = append(p.queue, r)
 	}
 	return len(p.queue) - p.head, nil
-}
-
-// afterNext sets p.then. One that is still there has waited in vain, and is called.
-func (p *pipeline) afterNext(then func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.then != nil {
-		p.then()
-	}
-	p.then = then
 }
 
 func (p *pipeline) enter(place scriptPlace) {
@@ -180,9 +178,7 @@ func (p *pipeline) pop() request {
 	if r.statement != nil {
 		p.pendingClaims--
 	}
-	if r.then != nil {
-		r.then()
-	}
+	r.watch.end()
 	return r
 }
 
@@ -201,6 +197,9 @@ func (p *pipeline) match(reply byte, body []byte) (r request, final bool) {
 			p.rename(r)
 			return r, true
 		case belongs:
+			if reply == msgDataRow {
+				p.queue[p.head].watch.idle()
+			}
 			return p.queue[p.head], false
 		}
 		// Postgres ignores a Sync during COPY. If it has passed over

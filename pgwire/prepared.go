@@ -1,6 +1,7 @@
 package pgwire
 
 import (
+	"bytes"
 	"encoding/binary"
 	"slices"
 	"strconv"
@@ -11,9 +12,14 @@ import (
 // maxPrepared is how many statements of ours a session keeps prepared.
 const maxPrepared = 256
 
-// A Query is a statement of the caller's. It stays prepared in the session.
+// A Query is a statement of the caller's. Unless it is Unprepared, it stays
+// prepared in the session, where the client can replace it with DEALLOCATE and
+// PREPARE. The client can then read its parameters and forge its rows.
 type Query struct {
 	SQL string
+	// Unprepared has the text parsed right before each use, so that the client
+	// cannot replace it, and so that Postgres plans it for its parameters' values.
+	Unprepared bool
 	// Variant tells apart queries of one text that must not share a plan.
 	Variant string
 	// Reparse has it parsed again whenever the client's statement has been.
@@ -50,6 +56,13 @@ func (c *preparedCache) expire(state sessionState) {
 	}
 }
 
+// forgetIfNamed empties the cache if a client's Parse or Close may be of one of our statements.
+func (c *preparedCache) forgetIfNamed(name []byte) {
+	if bytes.HasPrefix(name, []byte(ownName)) {
+		c.entries = nil
+	}
+}
+
 // bind adds to b what binds q to a portal, on behalf of a client's statement.
 // shape is the result's, if it can change under q.
 func (c *preparedCache) bind(b *batch, q Query, behalf *Statement, shape []byte, portal string, resultFormats []int16) {
@@ -68,6 +81,11 @@ func (c *preparedCache) bind(b *batch, q Query, behalf *Statement, shape []byte,
 		variant = binary.BigEndian.AppendUint32(variant, param.Type)
 	}
 
+	if q.Unprepared {
+		bind.PreparedStatement = ownName
+		b.quiet(&pgproto3.Close{ObjectType: 'S', Name: ownName}, &pgproto3.Parse{Name: ownName, Query: q.SQL, ParameterOIDs: types}, bind)
+		return
+	}
 	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.sql == q.SQL && e.variant == string(variant) })
 	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != behalf
 	if at < 0 {

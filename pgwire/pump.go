@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 )
 
 const (
@@ -30,7 +31,8 @@ type pump struct {
 	queued          []byte
 	buffer, small   []byte
 	passed, at, end int
-	corked          bool // nothing is written
+	corked          bool        // nothing is written
+	writing         atomic.Bool // the pump is inside a write, which blocks if the peer does not read
 
 	kind byte   // of the current message
 	size int    // of its body
@@ -185,8 +187,7 @@ func (p *pump) write(messages []byte) error {
 		if err := p.flush(); err != nil {
 			return err
 		}
-		_, err := p.to.Write(messages)
-		return err
+		return p.send(messages)
 	}
 	p.enqueue()
 	p.queued = append(p.queued, messages...)
@@ -197,7 +198,7 @@ func (p *pump) enqueue() {
 	p.queued, p.passed = append(p.queued, p.buffer[p.passed:p.at]...), p.at
 }
 
-func (p *pump) flush() (err error) {
+func (p *pump) flush() error {
 	output := p.buffer[p.passed:p.at]
 	if p.corked || len(p.queued) > 0 {
 		if p.enqueue(); p.corked {
@@ -208,7 +209,14 @@ func (p *pump) flush() (err error) {
 		}
 	}
 	if p.passed = p.at; len(output) > 0 {
-		_, err = p.to.Write(output)
+		return p.send(output)
 	}
+	return nil
+}
+
+func (p *pump) send(output []byte) error {
+	p.writing.Store(true)
+	_, err := p.to.Write(output)
+	p.writing.Store(false)
 	return err
 }

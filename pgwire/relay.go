@@ -51,7 +51,7 @@ type Relay struct {
 	// valid only during the call, and returns nil to have it relayed. It is
 	// called from many sessions at once; memo is the one of Call.Memo.
 	Claim func(database string, memo *any, sql []byte) *Statement
-	// Logger receives the failures of sessions.
+	// Logger receives the failures of sessions. If it is nil, slog.Default does.
 	Logger *slog.Logger
 
 	Policy
@@ -99,7 +99,7 @@ func (r *Relay) Serve(ctx context.Context, listener net.Listener) error {
 			_ = client.Close()
 		case !errors.Is(err, net.ErrClosed):
 			// Such as too many open files, which passes.
-			r.Logger.Warn("cannot accept a connection", "error", err)
+			r.logger().Warn("cannot accept a connection", "error", err)
 			time.Sleep(acceptPause)
 		case ctx.Err() == nil:
 			return err
@@ -108,6 +108,8 @@ func (r *Relay) Serve(ctx context.Context, listener net.Listener) error {
 		}
 	}
 }
+
+func (r *Relay) logger() *slog.Logger { return cmp.Or(r.Logger, slog.Default()) }
 
 // Clients returns the number of sessions.
 func (r *Relay) Clients() int { return int(r.clients.Load()) }
@@ -126,12 +128,12 @@ func (r *Relay) enter(count *atomic.Int64) bool {
 func (r *Relay) guard(client net.Conn, run func() error) {
 	defer func() {
 		if p := recover(); p != nil {
-			r.Logger.Error("session panicked", "client", client.RemoteAddr(), "panic", p, "stack", string(debug.Stack()))
+			r.logger().Error("session panicked", "client", client.RemoteAddr(), "panic", p, "stack", string(debug.Stack()))
 		}
 		_ = client.Close()
 	}()
 	if err := run(); err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, net.ErrClosed) {
-		r.Logger.Debug("session ended", "client", client.RemoteAddr(), "error", err)
+		r.logger().Debug("session ended", "client", client.RemoteAddr(), "error", err)
 	}
 }
 
@@ -170,7 +172,7 @@ func (r *Relay) open(stopping, overdue context.Context, client net.Conn) (err er
 	server, err := dial(loggingIn, r.Upstream, v.packet)
 	if err != nil {
 		if stopping.Err() == nil {
-			r.Logger.Warn("cannot connect to Postgres", "error", err)
+			r.logger().Warn("cannot connect to Postgres", "error", err)
 		}
 		return &Error{Code: "08006", Message: "pgsindi cannot connect to Postgres", Hint: "The proxy's log has the cause."}
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"io"
-	"log/slog"
 	"net"
 	"testing"
 
@@ -33,10 +32,9 @@ func check(t *testing.T, err error) {
 	}
 }
 
-// serve runs a relay for clients on another host, and returns its address.
+// serve runs a relay for clients on another host, and returns its address. The relay has no Logger, which must not matter.
 func serve(t *testing.T, pg *pgtest.Server, relay *Relay) string {
 	var err error
-	relay.Logger = slog.New(slog.DiscardHandler)
 	relay.Upstream, err = pgconn.ParseConfig(pg.URL("postgres", "postgres"))
 	check(t, err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")

@@ -128,6 +128,7 @@ func (s *session) passError() error {
 	var cause pgproto3.ErrorResponse
 	_ = cause.Decode(body)
 
+	timedOut := cause.Code == queryCanceled && s.pipeline.hasTimedOut()
 	failed, skipped := s.pipeline.fail()
 	ours := !belongsToClient(&cause)
 	hidden := ours && failed.exchange != nil && failed.exchange.undoable
@@ -143,6 +144,8 @@ func (s *session) passError() error {
 	switch {
 	case hidden:
 		return p.drop()
+	case timedOut:
+		return p.replace(errTimedOut.encode("ERROR"))
 	case ours && failed.failure != nil:
 		return p.replace(failed.failure)
 	case failed.exchange != nil && failed.exchange.secret:

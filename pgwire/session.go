@@ -91,6 +91,11 @@ func (s *session) interrupt(ctx context.Context) error {
 	if cancel := s.cancel.Load(); cancel != nil {
 		(*cancel)(errCanceled)
 	}
+	return s.cancelUpstream(ctx)
+}
+
+// cancelUpstream sends a cancel request, and returns when Postgres has signaled the backend.
+func (s *session) cancelUpstream(ctx context.Context) error {
 	server, err := dialServer(ctx, s.relay.Upstream, s.ways, cancelPacket(s.cancelKey))
 	if err != nil {
 		return err
@@ -237,6 +242,7 @@ func (s *session) passParse() error {
 	if err := s.yieldPortals(sql); err != nil {
 		return err
 	}
+	s.prepared.forgetIfNamed(name)
 	r := request{kind: msgParse, names: true, name: string(significant(name))}
 	if whole && (r.name == "" || s.pipeline.mayClaim()) {
 		r.statement = s.claim(sql)
@@ -290,5 +296,6 @@ func (s *session) passClose() error {
 		s.portals.forget(name)
 		return s.forward(request{})
 	}
+	s.prepared.forgetIfNamed(name)
 	return s.forward(request{names: true, name: string(significant(name))})
 }

@@ -135,7 +135,7 @@ func (s *Search) asThreshold(comparison *pg.A_Expr) *Threshold {
 	if !isForm || !isOperand || f.rounded || f.factor > 0 || f.sign != direction {
 		return nil
 	}
-	return &Threshold{Value: value, Sign: f.sign, Same: f.same}
+	return &Threshold{Value: value, Sign: f.sign, Strict: len(builtInOperator(comparison)) == 1, Same: f.same}
 }
 
 // isFallible reports whether a condition may raise an error on some rows and not on others.

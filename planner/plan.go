@@ -159,6 +159,8 @@ type Equality struct {
 type Threshold struct {
 	Value Operand
 	Sign  float64
+	// Strict is set if a row whose product equals that bound does not pass.
+	Strict bool
 	// Same is as in Assumptions.
 	Same [][2]int
 }
