@@ -31,9 +31,12 @@ func (c *citus) fill(table string) {
 }
 
 // servedCitus returns a cluster whose proxies search exactly, and have the four shards of docs.v ready.
-func servedCitus(t *testing.T, settings map[string]string) *citus {
+func servedCitus(t *testing.T) *citus {
 	t.Parallel()
-	c := newCitus(t, settings)
+	return newCitus(t, nil).serveDocs()
+}
+
+func (c *citus) serveDocs() *citus {
 	c.install().direct.exec("CREATE TABLE docs " + docsColumns + "; SELECT create_distributed_table('docs', 'tenant_id')")
 	c.fill("docs")
 	c.direct.exec("SELECT sindi.create_index('docs', 'v')")
@@ -47,7 +50,7 @@ func plainSearch(table, column string) string {
 }
 
 func TestCitusSearches(t *testing.T) {
-	c := servedCitus(t, nil)
+	c := servedCitus(t)
 	c.direct.exec(`SELECT sindi.create_index('docs', 'j', '{"filter_columns": ["kind", "tenant_id"]}')`)
 	c.direct.exec(`CREATE TABLE tenants AS SELECT id, 'name ' || id AS name FROM generate_series(0, 15) id;
 		ALTER TABLE tenants ADD PRIMARY KEY (id); SELECT create_reference_table('tenants')`)
@@ -90,7 +93,12 @@ func TestCitusSearches(t *testing.T) {
 }
 
 func TestCitusSearchSeesEachCommit(t *testing.T) {
-	c := servedCitus(t, map[string]string{"citus.enable_change_data_capture": "on"})
+	t.Parallel()
+	c := newCitus(t, map[string]string{"citus.enable_change_data_capture": "on"})
+	if c.restrictsPlugins() {
+		c.admin.exec(c.workers[0].pluginFix("change data capture")) // Citus passes it on to the workers
+	}
+	c.serveDocs()
 	s, onWorker := c.searcher(), c.workers[1].dialDirect(c.owner)
 	const best = "SELECT id FROM docs ORDER BY v <#> '{8:1}/300', id LIMIT 20"
 	for round := 1; round <= 30; round++ {
@@ -108,6 +116,26 @@ func TestCitusSearchSeesEachCommit(t *testing.T) {
 	s.agrees(best)
 	c.awaitShards("docs.v")
 	s.findsOn(4, best)
+}
+
+// Citus's decoder keeps the name pgoutput after the setting is off again, and a slot from before would load it too.
+func TestCitusDecoderIsNotTakenForPgoutput(t *testing.T) {
+	c := servedCitus(t)
+	worker, flags := c.workers[0], []string{"--recall", "1", "--data-dir", t.TempDir()}
+	c.route(c.workers[:1], flags...)
+	worker.proxy.await("checkpoint written")
+	worker.proxy.stop(syscall.SIGTERM)
+	worker.configure("citus.enable_change_data_capture", "on")
+	worker.configure("citus.enable_change_data_capture", "off")
+	c.route(c.workers[:1], flags...)
+	if c.restrictsPlugins() {
+		fix := worker.pluginFix("change data capture")
+		c.watcher(worker).awaitFailed(fix)
+		worker.admin.exec(fix)
+	}
+	c.awaitShards("docs.v")
+	c.direct.exec("UPDATE docs SET v = '{8:999}/300' WHERE id <= 20")
+	wantEqual(t, "the best row", c.searcher().findsOn(4, "SELECT id FROM docs ORDER BY v <#> '{8:1}/300', id LIMIT 20")[0], "1")
 }
 
 // whileSearching has searches and writes go on during some work, and holds each search to a result.
@@ -135,7 +163,10 @@ func (c *citus) whileSearching(sql string, work func()) {
 }
 
 func TestCitusMovesShards(t *testing.T) {
-	c := servedCitus(t, nil)
+	c := servedCitus(t)
+	if c.restrictsPlugins() {
+		c.admin.exec("ALTER ROLE postgres SET output_plugin_libraries = pgoutput, citus") // Citus splits a shard with a plugin of its own
+	}
 	s, search := c.searcher(), plainSearch("docs", "v")
 	const first = "(SELECT shardid, nodeid, shardminvalue::int + 1000 AS point FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) " +
 		"JOIN pg_dist_node USING (groupid) WHERE logicalrelid = 'docs'::regclass ORDER BY shardid LIMIT 1) s"
@@ -247,7 +278,7 @@ func TestCitusAsInTheManual(t *testing.T) {
 }
 
 func TestCitusTablesOfTheCoordinator(t *testing.T) {
-	c := servedCitus(t, nil)
+	c := servedCitus(t)
 	c.direct.exec("CREATE TABLE plain " + docsColumns + `; SELECT sindi.create_index('plain', 'v');
 		CREATE TABLE tenants AS SELECT generate_series(0, 19) AS id; ALTER TABLE tenants ADD PRIMARY KEY (id)`)
 	c.fill("plain")
@@ -267,7 +298,7 @@ func TestCitusTablesOfTheCoordinator(t *testing.T) {
 }
 
 func TestCitusWithPasswords(t *testing.T) {
-	c := servedCitus(t, nil)
+	c := servedCitus(t)
 	c.admin.exec("CREATE ROLE by_scram LOGIN PASSWORD 'secret'; GRANT SELECT ON docs TO by_scram")
 	c.admin.exec("INSERT INTO pg_dist_authinfo VALUES (0, 'by_scram', 'password=secret')")
 	s := c.searcher()
@@ -317,7 +348,7 @@ func TestCitusDoctor(t *testing.T) {
 }
 
 func TestCitusUndoesEverywhere(t *testing.T) {
-	c := servedCitus(t, nil)
+	c := servedCitus(t)
 	const publishedShards = "SELECT count(*) FROM pg_publication_rel"
 	wantEqual(t, "published tables", c.onEachNode(publishedShards), "[2 3 3]")
 	c.direct.exec("BEGIN; SELECT sindi.drop_index('docs', 'v'); ROLLBACK")

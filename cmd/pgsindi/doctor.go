@@ -14,12 +14,12 @@ import (
 
 func doctorCommand() *cobra.Command {
 	var upstream string
-	options := doctor.Options{Cluster: true}
+	options := doctor.Options{Cluster: true, TrySlot: true}
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check the server, the role and the indexes, and say how to mend them",
-		Long: `Doctor checks what the proxy needs, and prints the fix for each problem. It changes
-nothing, and exits with 1 if there is a problem.
+		Long: `Doctor checks what the proxy needs, and prints the fix for each problem. It exits with 1
+if there is a problem. It changes nothing, but holds a temporary replication slot for a moment.
 
 Run it on the proxy's machine, with the URL that serve is to get. On a Citus
 coordinator it checks each worker, and the way to its proxy.`,

@@ -3,6 +3,10 @@
 \getenv app_password APP_PASSWORD
 \getenv replicator_password REPLICATOR_PASSWORD
 
+-- The proxies need this only if citus.enable_change_data_capture is turned on, and only where Postgres has the setting.
+SELECT $$ALTER ROLE replicator SET output_plugin_libraries = 'pgoutput', '$libdir/./pgoutput'$$
+  FROM pg_settings WHERE name = 'output_plugin_libraries' \gexec
+
 \connect shop
 CREATE EXTENSION citus;
 -- The passwords with which this node logs in to the others.

@@ -49,6 +49,8 @@ type Options struct {
 	Resumes bool
 	// Cluster has a Citus coordinator's workers checked too.
 	Cluster bool
+	// TrySlot allows a temporary slot to be created for a moment, which tests the output plugin.
+	TrySlot bool
 }
 
 type checkup struct {

@@ -59,6 +59,7 @@ func (c *checkup) checkServer(ctx context.Context) error {
 		return err
 	}
 	c.checkReplicationLogin(ctx)
+	c.checkPlugin(ctx)
 	return c.checkSlots(ctx)
 }
 

@@ -58,6 +58,8 @@ type slot struct {
 	name     string
 	start    LSN
 	snapshot string // exported by create; valid until the stream starts
+	role     string // that the connection logged in as
+	replaced bool   // the connection has loaded Citus's decoder in the place of pgoutput
 }
 
 func dialSlot(ctx context.Context, config *pgx.ConnConfig, name string, m manner) (*slot, error) {
@@ -65,6 +67,8 @@ func dialSlot(ctx context.Context, config *pgx.ConnConfig, name string, m manner
 	replication.RuntimeParams["replication"] = "database"
 	// A walsender that is busy answers within half of this.
 	replication.RuntimeParams["wal_sender_timeout"] = milliseconds(m.timeout)
+	s := &slot{manner: m, name: name, role: config.User}
+	s.watchPlugin(replication)
 	conn, err := pgconn.ConnectConfig(ctx, replication)
 	if err != nil {
 		return nil, err
@@ -74,23 +78,13 @@ func dialSlot(ctx context.Context, config *pgx.ConnConfig, name string, m manner
 		hangUp(conn)
 		return nil, err
 	}
-	return &slot{conn: conn, manner: m, name: name, lineage: lineage{system.SystemID, system.Timeline}}, nil
+	s.conn, s.lineage = conn, lineage{system.SystemID, system.Timeline}
+	return s, nil
 }
 
 // create makes the slot. A temporary one ends with its connection, so a dead proxy retains no WAL.
 func (s *slot) create(ctx context.Context, temporary bool) error {
-	citus := "SELECT WHERE current_setting('citus.enable_change_data_capture', true) IS NOT NULL"
-	answers, err := s.conn.Exec(ctx, citus).ReadAll()
-	if err != nil {
-		return err
-	}
-	plugin := schema.Plugin
-	if len(answers[0].Rows) > 0 {
-		plugin = schema.StockPlugin
-	}
-	made, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.name, pgx.Identifier{plugin}.Sanitize(), pglogrepl.CreateReplicationSlotOptions{
-		Temporary: temporary, Mode: pglogrepl.LogicalReplication, SnapshotAction: "EXPORT_SNAPSHOT",
-	})
+	made, err := s.createWithPlugin(ctx, temporary)
 	if err != nil {
 		s.release()
 		// A walsender that waits for open transactions does not notice a closed
@@ -118,7 +112,17 @@ func (s *slot) stream(ctx context.Context) (*pgconn.HijackedConn, error) {
 	if err != nil {
 		return nil, err
 	}
+	// A slot keeps only the plugin's name, which may load another library now than when the slot was made.
+	if s.replaced {
+		return nil, &PluginError{Role: s.role, Replaced: true}
+	}
 	return s.conn.Hijack()
+}
+
+// drop drops a slot that was just created. If that fails, a temporary slot ends with
+// its connection, and a permanent one is dropped with the data directory's other spare slots.
+func (s *slot) drop(ctx context.Context) {
+	_ = pglogrepl.DropReplicationSlot(ctx, s.conn, s.name, pglogrepl.DropReplicationSlotOptions{})
 }
 
 // release closes the connection, unless it has been handed over.

@@ -44,9 +44,12 @@ const (
 	ShowShards = `SELECT pg_catalog.set_config('` + HideShards + `', 'off', false) WHERE pg_catalog.current_setting('` + HideShards + `', true) IS NOT NULL`
 	// Plugin is the slots' decoder.
 	Plugin = "pgoutput"
-	// StockPlugin is its name where Citus, for change data capture, has the plain
-	// name load one of its own, which leaves out the changes to shards.
-	StockPlugin = "$libdir/pgoutput"
+	// PluginPath is the same plugin by its path. For change data capture, Citus has
+	// the plain name load a decoder of its own, which leaves out the changes to shards.
+	// The dot is needed: Postgres 18 treats "$libdir/pgoutput" like the plain name.
+	PluginPath = "$libdir/./pgoutput"
+	// formerPluginPath is the spelling in the slots that earlier versions made on Citus.
+	formerPluginPath = "$libdir/pgoutput"
 )
 
 var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)",

@@ -100,7 +100,7 @@ func explainRefusal(err error) error {
 // DropSlots drops our slots in the session's database, and on its Citus workers, and returns their number.
 func DropSlots(ctx context.Context, conn *pgx.Conn) (dropped int, err error) {
 	const ours = ` FROM pg_catalog.pg_replication_slots WHERE pg_catalog.starts_with(slot_name, '` + SlotPrefix + `')
-		AND plugin IN ('` + Plugin + `', '` + StockPlugin + `') AND database = pg_catalog.current_database()`
+		AND plugin IN ('` + Plugin + `', '` + PluginPath + `', '` + formerPluginPath + `') AND database = pg_catalog.current_database()`
 	for deadline := time.Now().Add(slotPatience); ; time.Sleep(100 * time.Millisecond) {
 		counts, failure := onAllNodes(ctx, conn, "SELECT count(pg_catalog.pg_drop_replication_slot(slot_name))::text"+ours+" AND NOT active")
 		for _, count := range counts {
