@@ -27,8 +27,9 @@ COPY --from=build /out/ /usr/local/
 USER 10001:10001
 ENV PGSINDI_LISTEN=:6432 PGSINDI_HTTP=:9432
 EXPOSE 6432 9432
-# Not /readyz: while an index is being built the proxy works, and a restart would only start the build again.
-HEALTHCHECK --interval=10s --timeout=5s --start-period=10s \
-    CMD ["sh", "-c", "curl --fail --silent --show-error --noproxy '*' \"http://127.0.0.1:${PGSINDI_HTTP##*:}/healthz\""]
+# The container is healthy once the indexes found at start are loaded. The start period ends then. It is long,
+# because an orchestrator restarts an unhealthy container, and that would only begin the load again.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=2h \
+    CMD ["sh", "-c", "curl --fail --silent --show-error --noproxy '*' \"http://127.0.0.1:${PGSINDI_HTTP##*:}/serving\""]
 ENTRYPOINT ["pgsindi"]
 CMD ["serve"]

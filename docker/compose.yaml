@@ -55,6 +55,7 @@ services:
     depends_on:
       install:
         condition: service_completed_successfully
+    # The image's health check asks /serving, so "up --wait" returns once the indexes are loaded.
     # Open transactions get 20 s, and then the checkpoint is written.
     stop_grace_period: 1m
     restart: unless-stopped

@@ -40,6 +40,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A slot of pgsindi retains {{ $value | humanize1024 }}B of WAL; pgsindi doctor names it"
+      - alert: PgsindiRetainedWALUnknown
+        expr: pgsindi_following unless pgsindi_retained_wal_bytes
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read how much WAL its slot retains, nor release any; look in pg_replication_slots"
       - alert: PgsindiRecallBelowTarget
         expr: pgsindi_recall_measured < pgsindi_recall_target - 0.005
         for: 30m

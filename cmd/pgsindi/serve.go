@@ -80,7 +80,7 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "silence after which replication starts again")
 	flags.StringVar(&logLevel, "log-level", "info", "debug, info, warn or error; debug logs each fallback")
 	flags.StringVar(&logFormat, "log-format", "text", "text or json")
-	flags.StringVar(&s.httpAddress, "http", "", "`address` for /metrics, /healthz and /readyz")
+	flags.StringVar(&s.httpAddress, "http", "", "`address` for /metrics, /healthz, /serving and /readyz")
 	flags.BoolVar(&config.Profiling, "pprof", false, "also serve /debug/pprof/ there")
 	offerChoices(cmd, "fallback", "postgres", "error")
 	offerChoices(cmd, "consistency", "strong", "eventual")

@@ -95,8 +95,11 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 	o := c.replica.Overview()
 	report := sink{metrics: metrics}
 	report.gauge(metricInfo, 1, simd.Kernel())
-	report.gauge(metricFollowing, oneIf(o.Trouble.State == ""))
-	report.gauge(metricRetained, float64(o.RetainedWAL))
+	report.gauge(metricFollowing, oneIf(o.Following))
+	// A figure that cannot be read is left out, so that nobody takes its last value for the present one.
+	if o.WAL != nil {
+		report.gauge(metricRetained, float64(o.WAL.Retained))
+	}
 	report.gauge(metricMemory, float64(c.config.MaxMemory))
 	report.gauge(metricClients, float64(c.relay.Clients()))
 	report.gauge(metricLimit, float64(c.config.MaxClients))
@@ -107,7 +110,7 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 			report.gauge(metricState, oneIf(status.State == state), string(state))
 		}
 		if status.Column != nil {
-			report.column(status.Column, o.Flushed)
+			report.column(status.Column, o.WAL)
 		}
 	}
 }
@@ -137,11 +140,13 @@ func (s sink) searches(t *tally) {
 	}
 }
 
-func (s sink) column(column *replica.Column, flushed replica.LSN) {
+func (s sink) column(column *replica.Column, wal *replica.WAL) {
 	rows, bytes := column.Size()
 	s.gauge(metricRows, float64(rows))
 	s.gauge(metricBytes, float64(bytes))
-	s.gauge(metricLag, float64(column.Lag(flushed)))
+	if wal != nil {
+		s.gauge(metricLag, float64(column.Lag(wal.Flushed)))
+	}
 	var worst *index.Calibration
 	for _, calibration := range column.Calibration() {
 		if calibration.Effort == 0 {

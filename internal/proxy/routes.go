@@ -20,13 +20,8 @@ func (p *proxy) serveHTTP(stopping context.Context, config Config) (stop func())
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(p.newRegistry(config), promhttp.HandlerOpts{ErrorLog: errorLog}))
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
-	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if obstacle := p.unready(stopping); obstacle != "" {
-			http.Error(w, obstacle, http.StatusServiceUnavailable)
-			return
-		}
-		_, _ = fmt.Fprintln(w, "ready")
-	})
+	routes.Handle("GET /readyz", p.healthCheck(stopping, "ready", unready))
+	routes.Handle("GET /serving", p.healthCheck(stopping, "serving", notServing))
 	if config.Profiling {
 		routes.HandleFunc("GET /debug/pprof/", pprof.Index)
 		routes.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
@@ -42,19 +37,48 @@ func (p *proxy) serveHTTP(stopping context.Context, config Config) (stop func())
 	return func() { _ = server.Close() }
 }
 
-// unready returns why the proxy should get no new clients, or "". With an index that has failed, it still relays.
-func (p *proxy) unready(stopping context.Context) string {
-	o := p.replica.Overview()
-	switch {
-	case stopping.Err() != nil:
-		return "stopping"
-	case o.Trouble.State == replica.Building:
-		return "waiting for Postgres"
+// healthCheck answers 503 while the proxy is stopping or obstacle names a cause, and otherwise 200 with the word ok.
+func (p *proxy) healthCheck(stopping context.Context, ok string, obstacle func(replica.Overview) string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		cause := "stopping"
+		if stopping.Err() == nil {
+			cause = obstacle(p.replica.Overview())
+		}
+		if cause != "" {
+			http.Error(w, cause, http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = fmt.Fprintln(w, ok)
+	}
+}
+
+const waitingForPostgres = "waiting for Postgres"
+
+func building(x replica.Index) string { return "building " + x.Table + "." + x.Attribute }
+
+// unready returns why some index is yet to be ready, or "". An index that has failed does not count.
+func unready(o replica.Overview) string {
+	if o.Trouble.State == replica.Building {
+		return waitingForPostgres
 	}
 	for x, status := range o.Indexes {
 		if status.State == replica.Building {
-			return "building " + x.Table + "." + x.Attribute
+			return building(x)
 		}
+	}
+	return ""
+}
+
+// notServing returns why a load balancer should send the proxy no new clients, or "". All proxies
+// build a new index at the same time, so only the indexes that were found at start count.
+func notServing(o replica.Overview) string {
+	switch {
+	case o.Unreachable, o.Starting && o.Trouble.State == replica.Building:
+		return waitingForPostgres
+	case o.Starting && o.Trouble.State == "":
+		return "looking for shards"
+	case len(o.Initial) > 0:
+		return building(o.Initial[0])
 	}
 	return ""
 }

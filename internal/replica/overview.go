@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"maps"
 
 	"github.com/jackc/pgx/v5"
 
@@ -38,19 +39,57 @@ func ReadIndexes(ctx context.Context, conn *pgx.Conn) (indexes []Index, err erro
 type Overview struct {
 	// Trouble is what keeps every index from being built, if its State is set.
 	Trouble Status
-	Indexes map[Index]Status
-	// Flushed is how far the WAL is, and RetainedWAL the most bytes of it that a slot of any proxy holds back.
-	Flushed     LSN
-	RetainedWAL int64
+	// Following says that there is no such trouble, and that the last look is recent.
+	Following bool
+	// Unreachable says that the last attempt to connect found Postgres down or out of reach.
+	Unreachable bool
+	Indexes     map[Index]Status
+	// Starting says that the indexes to be found at start are not yet known.
+	Starting bool
+	// Initial has those of them that are still in their first load.
+	Initial []Index
+	// WAL is nil while its figures cannot be read.
+	WAL *WAL
 }
 
 // Overview returns the state of all indexes.
 func (r *Replica) Overview() Overview {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	o := Overview{Trouble: r.trouble, Indexes: map[Index]Status{}, Flushed: r.flushed, RetainedWAL: r.retained}
+	current := r.reading.outdated() == ""
+	o := Overview{
+		Trouble: r.trouble, Following: current && r.trouble.State == "", Unreachable: r.unreachable,
+		Indexes: map[Index]Status{}, Starting: r.initial == nil,
+	}
+	// A standby has no flush position.
+	if current && r.reading.Flushed != 0 {
+		o.WAL = new(r.reading.WAL)
+	}
 	for id, e := range r.entries {
-		o.Indexes[e.describe()], _ = r.status(id, e.fingerprint)
+		status, _ := r.status(id, e.fingerprint)
+		if o.Indexes[e.describe()] = status; r.initial[id] && status.State == Building {
+			o.Initial = append(o.Initial, e.describe())
+		}
 	}
 	return o
+}
+
+// trackInitial notes the indexes that the first look at the catalog has found,
+// and forgets each of them once it has been loaded, has failed or is gone.
+func (s *supervisor) trackInitial() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.initial == nil {
+		if s.shards.starting() {
+			return
+		}
+		s.initial = map[int64]bool{}
+		for id := range s.entries {
+			s.initial[id] = true
+		}
+	}
+	maps.DeleteFunc(s.initial, func(id int64, _ bool) bool {
+		e := s.entries[id]
+		return e == nil || e.column != nil || e.status().State != Building
+	})
 }

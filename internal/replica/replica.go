@@ -63,10 +63,11 @@ type Replica struct {
 	entries map[int64]*entry
 	trouble Status // of every index, if its State is set
 	warning string // why there is no checkpoint
-	// As of the last poll: how far the WAL is flushed, and the most of it that a slot of any proxy retains.
-	flushed  LSN
-	retained int64
-	loaded   chan struct{} // closed, and replaced, when a load ends
+	reading reading
+	loaded  chan struct{} // closed, and replaced, when a load ends
+
+	unreachable bool           // the last poll could not connect, because of an outage
+	initial     map[int64]bool // the indexes found at start that are still in their first load; nil until they are known
 }
 
 // New returns a replica of the database that config names. Nothing happens until Start.

@@ -85,7 +85,10 @@ func (s *saving) run(ctx context.Context) error {
 		}
 		m.Indexes = append(m.Indexes, c.saved)
 	}
-	if err := s.anchor(ctx, m, columns); err != nil {
+	// If Postgres refuses the anchor, to postpone the checkpoint would hold the slot back for as long as it does.
+	if err := s.anchor(ctx, m, columns); sqlState(err) != "" && !isOutage(err) && !errors.Is(err, errStreamEnded) {
+		return err
+	} else if err != nil {
 		return fmt.Errorf("%w: %w", errPostponed, err)
 	}
 	s.result = m

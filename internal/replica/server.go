@@ -18,6 +18,7 @@ type server struct {
 	oldestXmin uint64 // that a session of the database holds
 	flushed    LSN
 	retained   int64
+	maxWALSize int64
 	installed  bool
 	sharded    bool   // it is a node of Citus, and the indexes of distributed tables are announced to it
 	problem    string // why no index can be kept, with the remedy
@@ -33,10 +34,12 @@ func readServer(ctx context.Context, conn *pgx.Conn) (s server, err error) {
 		       current_setting('synchronous_standby_names'), current_setting('application_name'),
 		       (SELECT coalesce(max(age(backend_xmin)), 0) FROM pg_stat_activity WHERE datname = current_database()),
 		       flushed::text, (SELECT coalesce(greatest(max(flushed - restart_lsn), 0), 0)::int8 FROM pg_replication_slots
-		                        WHERE database = current_database() AND starts_with(slot_name, $1))
+		                        WHERE database = current_database() AND starts_with(slot_name, $1)),
+		       pg_size_bytes(current_setting('max_wal_size'))
 		  FROM (SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END) AS wal (flushed)`,
 		schema.SlotPrefix, schema.Announcements,
-	).Scan(&s.database, &snapshot, &s.installed, &s.sharded, &recovering, &walLevel, &standbys, &application, &xminAge, &s.flushed, &s.retained)
+	).Scan(&s.database, &snapshot, &s.installed, &s.sharded, &recovering, &walLevel, &standbys, &application, &xminAge, &s.flushed, &s.retained,
+		&s.maxWALSize)
 	version := schema.Version
 	if err == nil && s.installed {
 		err = conn.QueryRow(ctx, "SELECT max(version) FROM sindi.schema_version").Scan(&version)

@@ -42,7 +42,7 @@ func (r *Replica) Status(id int64, fingerprint string) Status {
 func (r *Replica) status(id int64, fingerprint string) (_ Status, outdated bool) {
 	switch e := r.entries[id]; {
 	case e != nil && e.column != nil && e.column.fingerprint == fingerprint && e.column.intact():
-		return Status{State: Ready, Column: e.column, Detail: strings.Trim(r.warning+"; "+e.rebuilding(), "; ")}, false
+		return Status{State: Ready, Column: e.column, Detail: strings.Trim(r.warnings()+"; "+e.rebuilding(), "; ")}, false
 	case r.trouble.State != "":
 		return r.trouble, true
 	case e == nil:

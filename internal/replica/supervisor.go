@@ -169,7 +169,9 @@ func (s *supervisor) poll(ctx context.Context) error {
 		return err
 	}
 	s.failures = 0
-	s.locked(func() { s.flushed, s.retained = server.flushed, server.retained })
+	s.locked(func() {
+		s.reading, s.unreachable = reading{WAL: WAL{server.flushed, server.retained}, at: time.Now(), maxWALSize: server.maxWALSize}, false
+	})
 	s.database.Store(&server.database)
 	s.missing.Store(!server.installed)
 	if server.sharded {
@@ -184,6 +186,7 @@ func (s *supervisor) poll(ctx context.Context) error {
 		definitions = nil
 	}
 	s.reconcile(definitions)
+	s.trackInitial()
 	s.horizon.advance(server.snapshot, server.oldestXmin, time.Now())
 	for _, e := range s.entries {
 		if e.column != nil {
@@ -218,6 +221,7 @@ func (s *supervisor) readCatalog(ctx context.Context) (found server, definitions
 }
 
 func (s *supervisor) pollFailed(err error) {
+	s.locked(func() { s.reading.failure, s.unreachable = err, s.conn == nil && isOutage(err) })
 	s.disconnect()
 	s.failures++
 	switch {
@@ -228,6 +232,9 @@ func (s *supervisor) pollFailed(err error) {
 		s.report(Status{State: Failed, Detail: err.Error()})
 	default:
 		s.report(Status{State: Failed, Detail: "cannot read the catalog: " + err.Error()})
+	}
+	if s.retainsTooMuch() {
+		s.retireAll(errors.New("the catalog could not be read while more than max_wal_size of WAL was written"))
 	}
 	// Postgres would wait for a stream that is behind before it shuts down.
 	if sqlState(err) == cannotConnectNow {
