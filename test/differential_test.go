@@ -40,19 +40,42 @@ func TestAgainstPostgresOnRandomStatements(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			g := &generator{Rand: rand.New(rand.NewPCG(*seed, uint64(len(name)))), subject: subject}
-			s := newSite(t)
+			s := newSite(t).linked()
 			c := s.searcherOf(g)
 			c.exec("SET sindi.fallback = error")
-			for i := 0; i < *statements && !t.Failed(); i++ {
-				if i%50 == 49 {
-					s.direct.exec(fmt.Sprintf("UPDATE %s SET tenant = $1, %s = $2 WHERE n %% 97 = $3", g.table, g.column), g.IntN(10), g.vector(), g.IntN(97))
+			taken := map[string]paths{}
+			for _, recall := range []string{exact, nearlyExact} {
+				c.exec("SET sindi.recall = " + recall)
+				g.sent, g.repeats = 0, recall == nearlyExact
+				for i := 0; g.sent < *statements/2 && !t.Failed(); i++ {
+					if i%25 == 24 {
+						s.direct.exec(fmt.Sprintf("UPDATE %s SET tenant = $1, %s = $2 WHERE n %% 97 = $3", g.table, g.column), g.IntN(10), g.vector(), g.IntN(97))
+					}
+					c.compare(g, func() { taken[recall] = taken[recall].plus(s.link.paths()) })
 				}
-				c.compare(g)
 			}
+			wantPathsOfRandomStatements(t, taken, subject)
 			if answered := c.answered(); t.Failed() || answered != g.searches {
 				t.Errorf("with -seed %d, the index answered %d of %d searches: %+v", *seed, answered, g.searches, c.watcher.status())
 			}
 		})
+	}
+}
+
+// wantPathsOfRandomStatements checks that each path had its share of the statements.
+// The choice of a strategy depends on measured times, so the counts vary from run to run.
+func wantPathsOfRandomStatements(t *testing.T, taken map[string]paths, subject subject) {
+	t.Helper()
+	t.Logf("paths: %+v", taken)
+	each := *statements / 2
+	for recall, got := range taken {
+		// Under row security a search first finds the keys that the role may see, which rules out the short cut.
+		if recall == exact || subject.policy != "" {
+			wantEqual(t, "the paths at recall "+recall, got, paths{ordinary: got.ordinary})
+			wantAtLeast(t, "the paths at recall "+recall, got, paths{ordinary: each / 2})
+		} else {
+			wantAtLeast(t, "the paths at recall "+recall, got, paths{shortCut: each / 15, turnedDown: each / 200, ordinary: each / 4})
+		}
 	}
 }
 
@@ -82,10 +105,13 @@ func (s *site) searcherOf(g *generator) *searcher {
 }
 
 // compare sends one statement, in one of the ways that there are, to the proxy and to Postgres.
-func (c *searcher) compare(g *generator) {
-	g.args = nil
+// It calls done each time that the statement has run.
+func (c *searcher) compare(g *generator, done func()) {
+	g.args, g.queries = nil, nil
 	sql := g.statement()
 	mode := pick(g, queryModes...)
+	defer done()
+	g.sent++
 	switch way := g.IntN(12); {
 	case way == 0 && !strings.Contains(sql, "tenant + 2"): // a cursor cannot have the nullable side of a join searched
 		c.both("BEGIN" + pick(g, "", " ISOLATION LEVEL REPEATABLE READ"))
@@ -104,9 +130,19 @@ func (c *searcher) compare(g *generator) {
 		c.agrees(sql+"; SET LOCAL work_mem = '5MB'", append([]any{pgx.QueryExecModeSimpleProtocol}, g.args...)...)
 	default:
 		c.agrees(sql, append([]any{mode}, g.args...)...)
-		if way == 3 { // again, on what the first has taught
+		// It runs again, on what the earlier runs have taught the proxy.
+		repeats := 0
+		if g.repeats && g.top {
+			repeats = 3
+		} else if way == 3 {
+			repeats = 1
+		}
+		for range repeats {
+			if done(); g.repeats && g.IntN(3) > 0 {
+				sql = g.withOtherVectors(sql)
+			}
 			c.agrees(sql, append([]any{mode}, g.args...)...)
-			g.searches += g.last
+			g.searches, g.sent = g.searches+g.last, g.sent+1
 		}
 	}
 }
@@ -116,9 +152,26 @@ type generator struct {
 	*rand.Rand
 	subject
 	donors []string // the n of some rows with a vector
+	// repeats favors the statements that may take the short cut, and has each of them sent several times.
+	repeats bool
 
 	args           []any
-	searches, last int // in all statements, and in the last
+	queries        []string // the query vectors of the last statement
+	top            bool     // the last statement is itself a search
+	sent           int      // statements
+	searches, last int      // in all statements, and in the last
+}
+
+// withOtherVectors replaces the query vectors of the last statement, in its text and in its arguments.
+func (g *generator) withOtherVectors(sql string) string {
+	for i, old := range g.queries {
+		g.queries[i] = g.vector()
+		sql = strings.ReplaceAll(sql, "'"+old+"'", "'"+g.queries[i]+"'")
+		if at := slices.Index(g.args, any(old)); at >= 0 {
+			g.args[at] = g.queries[i]
+		}
+	}
+	return sql
 }
 
 func pick[T any](g *generator, choices ...T) T { return choices[g.IntN(len(choices))] }
@@ -150,7 +203,8 @@ func (g *generator) value(v any) string {
 func (g *generator) score() string {
 	query := fmt.Sprintf("(SELECT %s FROM %s WHERE n = %s)", g.column, g.table, pick(g, g.donors...))
 	if g.IntN(8) > 0 {
-		query = g.value(g.vector()) + pick(g, "", "::"+string(g.kind))
+		g.queries = append(g.queries, g.vector())
+		query = g.value(g.queries[len(g.queries)-1]) + pick(g, "", "::"+string(g.kind))
 	}
 	forms := []string{"sparse_ip(%s, %s)", "public.sparse_ip(%[2]s, %[1]s)"}
 	if g.kind == corpus.Sparsevec {
@@ -184,6 +238,7 @@ func (g *generator) condition(score string) string {
 func (g *generator) search(top bool) string {
 	g.searches++
 	g.last++
+	g.top = top
 	score := g.score()
 	shown, direction := score, pick(g, "", " ASC")
 	if g.IntN(3) == 0 {
@@ -207,7 +262,11 @@ func (g *generator) search(top bool) string {
 	default:
 		second, order = "n", order+pick(g, ", n", ", 2 DESC", ", tenant, second", ", lower(label) DESC, d.n")
 	}
-	page := " LIMIT " + g.value(pick(g, 1, 3, 10, 10, 50, 300, 5000))
+	limit := pick(g, 1, 3, 10, 10, 50, 300, 5000)
+	if g.repeats && g.IntN(2) == 0 {
+		limit = pick(g, 1, 3) // a short page seldom ends among the rows that score zero
+	}
+	page := " LIMIT " + g.value(limit)
 	if g.IntN(4) == 0 {
 		page += " OFFSET " + g.value(pick(g, 0, 2, 30, 600))
 	}
@@ -216,6 +275,9 @@ func (g *generator) search(top bool) string {
 
 func (g *generator) statement() string {
 	g.last = 0
+	if g.repeats && g.IntN(2) == 0 {
+		return g.search(true)
+	}
 	inner := func() string { return g.search(false) }
 	return pick(g,
 		func() string { return g.search(true) },

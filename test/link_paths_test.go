@@ -5,6 +5,7 @@ import (
 	wire "encoding/binary"
 	"strings"
 	"sync"
+	"testing"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
@@ -25,6 +26,14 @@ type paths struct {
 
 func (p paths) plus(q paths) paths {
 	return paths{p.shortCut + q.shortCut, p.turnedDown + q.turnedDown, p.failed + q.failed, p.ordinary + q.ordinary}
+}
+
+// wantAtLeast checks counts that vary with the seed or the timing.
+func wantAtLeast(t testing.TB, what string, got, least paths) {
+	t.Helper()
+	if got.shortCut < least.shortCut || got.turnedDown < least.turnedDown || got.failed < least.failed || got.ordinary < least.ordinary {
+		t.Errorf("%s: got %+v, want at least %+v", what, got, least)
+	}
 }
 
 // A pathCounter sums the paths of all connections of a link.
@@ -58,7 +67,7 @@ type protocolReader struct {
 	rewritten map[string]string // the text of each rewritten statement, by its name
 	bound     string            // identifies the rewritten statement that was bound since the last Flush or Sync
 	counted   bool              // the client's current statement has been counted
-	last      *shortCut         // set until another transaction ends
+	last      *shortCut         // set for as long as its search might run again
 }
 
 // A shortCut is a rewritten statement that carried the Sync.
@@ -127,6 +136,8 @@ func (r *protocolReader) request(kind byte, body []byte) {
 		var bind pgproto3.Bind
 		if bind.Decode(body) == nil && r.rewritten[bind.PreparedStatement] != "" && len(bind.Parameters) > 0 {
 			r.bound = r.rewritten[bind.PreparedStatement] + string(bind.Parameters[0])
+		} else if !strings.HasPrefix(bind.PreparedStatement, "pgsindi") {
+			r.last = nil // the client has gone on to its next statement
 		}
 	case 'D':
 		// The proxy has the client's statement described before it searches.

@@ -69,7 +69,11 @@ func (c *composer) next() script {
 
 func choice[T any](c composer, items ...T) T { return items[c.IntN(len(items))] }
 
+// vector is sometimes empty. All rows then tie, so the first candidates fail the proxy's check.
 func (c composer) vector() string {
+	if c.IntN(6) == 0 {
+		return "{}/300"
+	}
 	return fmt.Sprintf("{%d:1,%d:0.5}/300", 1+c.IntN(100), 101+c.IntN(100))
 }
 
@@ -79,7 +83,8 @@ func (c composer) search(vector string) string {
 	return choice(c,
 		"SELECT id, title FROM docs"+order, "SELECT id, title FROM docs"+order, "SELECT * FROM docs"+order,
 		"SELECT id, 'é' FROM docs WHERE tenant_id < 10"+order, "SELECT id FROM docs WHERE tenant_id = 3"+order,
-		"SELECT id FROM docs WHERE title::int > 0"+order, "SELECT nonsense FROM docs"+order,
+		"SELECT id FROM docs WHERE left(title, 5)::int > 0"+order, "SELECT nonsense FROM docs"+order,
+		"SELECT show_row(id, false) FROM docs"+order,
 		"SELECT count(*) FROM (SELECT id FROM docs"+order+") best",
 		"INSERT INTO log (n) SELECT id FROM docs"+order,
 	)
@@ -129,6 +134,34 @@ func (c composer) copyIn() (messages script) {
 	return messages
 }
 
+// repeat runs one search several times, each as a transaction by itself, which is what the short cut takes.
+func (c composer) repeat(statement string) (messages script) {
+	sql := c.search("$1")
+	if c.IntN(2) == 0 {
+		messages = script{query("ROLLBACK")}
+	}
+	if c.IntN(4) == 0 {
+		// This one fails for some vectors, after it has returned rows. Amid a pipeline the proxy would
+		// withhold those rows, so it follows a Sync and has a name that no other move binds.
+		sql, statement = "SELECT show_row(id, id % 8 = 0) FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 3", "failing"
+		messages = script{query("ROLLBACK"), &pgproto3.Sync{}}
+	}
+	if c.IntN(3) == 0 {
+		for range 3 {
+			messages = append(messages, query(strings.ReplaceAll(sql, "$1", "'"+c.vector()+"'")))
+		}
+		return messages
+	}
+	messages = append(messages, &pgproto3.Close{ObjectType: 'S', Name: statement}, &pgproto3.Parse{Name: statement, Query: sql})
+	for range 3 {
+		if messages = append(messages, c.bind(statement, "", 1)); c.IntN(2) == 0 {
+			messages = append(messages, &pgproto3.Describe{ObjectType: 'P'})
+		}
+		messages = append(messages, &pgproto3.Execute{}, &pgproto3.Sync{})
+	}
+	return messages
+}
+
 // move returns some messages that a client would send at once.
 func (c composer) move() script {
 	const absOfInteger = 1397
@@ -141,10 +174,12 @@ func (c composer) move() script {
 		return script{query(c.statement())}
 	case n < 26:
 		return script{query(c.statement() + "; " + c.search("'"+c.vector()+"'") + "; " + c.statement())}
-	case n < 40:
+	case n < 34:
+		return c.repeat(statement)
+	case n < 44:
 		return append(script{&pgproto3.Close{ObjectType: 'S', Name: statement},
 			&pgproto3.Parse{Name: statement, Query: c.search("$1")}, c.bind(statement, portal, 1)}, ending...)
-	case n < 54:
+	case n < 56:
 		return append(script{c.bind(statement, portal, 1)}, ending...)
 	case n < 68:
 		return append(script{&pgproto3.Parse{Query: c.statement()}, c.bind("", portal, 0)}, ending...)
@@ -184,12 +219,19 @@ func (c *rawConn) play(moves []script, pause time.Duration) []string {
 type tracedSite struct {
 	*searcher
 	proxied, straight *rawConn
+	link              *link
+	taken             paths // by the moves so far
 }
 
-func newTracedSite(t *testing.T) *tracedSite {
-	s := ownSite(t, nil).docs(corpus.Sparsevec, 300).serve("--recall", "1")
-	s.direct.exec("CREATE TABLE log (pid int DEFAULT pg_backend_pid(), n int)")
-	return &tracedSite{s.searcher(), s.raw(s.proxyAddr), s.raw(s.pg.Addr())}
+// showRow makes a function that raises a notice, and an error too if fails is true. Because of its
+// cost, Postgres calls it only for the rows up to the end of the page.
+const showRow = `CREATE FUNCTION show_row(id int8, fails bool) RETURNS int8 STABLE COST 1000 LANGUAGE plpgsql
+	AS $$BEGIN RAISE NOTICE 'row %', id; ASSERT NOT fails; RETURN id; END$$`
+
+func newTracedSite(t *testing.T, recall string) *tracedSite {
+	s := ownSite(t, nil).docs(corpus.Sparsevec, 300).linked().serve("--recall", recall)
+	s.direct.exec("CREATE TABLE log (pid int DEFAULT pg_backend_pid(), n int); " + showRow)
+	return &tracedSite{searcher: s.searcher(), proxied: s.raw(s.proxyAddr), straight: s.raw(s.pg.Addr()), link: s.link}
 }
 
 // same checks that moves get Postgres's replies, and that the index answers the next search.
@@ -217,16 +259,24 @@ func (s *tracedSite) same(name string, pause time.Duration, moves ...script) {
 			s.t.FailNow()
 		}
 	}
+	s.taken = s.taken.plus(s.link.paths())
 	before := s.answered()
 	s.proxied.exchange(query("SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 1"))
 	s.straight.exchange(query("SELECT 1"))
 	wantEqual(s.t, "searches that the index answered after "+name, s.answered()-before, 1)
+	s.link.paths() // leaves that search out of the counts
 }
 
-func TestRandomTraces(t *testing.T) {
-	s := newTracedSite(t)
+func TestRandomTraces(t *testing.T) { eachRecall(t, testRandomTraces) }
+
+// testRandomTraces sends every other script, so that the two recalls share them.
+func testRandomTraces(t *testing.T, recall string) {
+	s, scripts := newTracedSite(t, recall), *traceScripts/2
 	mixes := s.number("SHOW server_version_num") < 180000
-	for i := range *traceScripts {
+	for i := range scripts {
+		if i *= 2; recall == nearlyExact {
+			i++
+		}
 		c := composer{Rand: rand.New(rand.NewPCG(*seed, uint64(i))), mixes: mixes}
 		moves := make([]script, 1+c.IntN(25))
 		for i := range moves {
@@ -234,13 +284,22 @@ func TestRandomTraces(t *testing.T) {
 		}
 		s.same(fmt.Sprint("seed ", *seed, ", script ", i), choice(c, 0, 0, time.Millisecond), moves...)
 	}
-	if amid := s.answered() - *traceScripts; amid < *traceScripts/2 {
+	if amid := s.answered() - scripts; amid < scripts/2 {
 		t.Errorf("the index answered only %d of the scripts' searches", amid)
+	}
+	t.Logf("paths: %+v", s.taken)
+	if recall == exact {
+		wantEqual(t, "the paths", s.taken, paths{ordinary: s.taken.ordinary})
+		wantAtLeast(t, "the paths", s.taken, paths{ordinary: scripts / 2})
+	} else {
+		wantAtLeast(t, "the paths", s.taken, paths{shortCut: scripts / 8, turnedDown: scripts / 25, failed: scripts / 150, ordinary: scripts / 2})
 	}
 }
 
-func TestFixedTraces(t *testing.T) {
-	s := newTracedSite(t)
+func TestFixedTraces(t *testing.T) { eachRecall(t, testFixedTraces) }
+
+func testFixedTraces(t *testing.T, recall string) {
+	s := newTracedSite(t, recall)
 	var (
 		parse    = &pgproto3.Parse{Query: "SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 3"}
 		bind     = &pgproto3.Bind{Parameters: [][]byte{[]byte("{7:1}/300")}}
@@ -280,4 +339,7 @@ func TestFixedTraces(t *testing.T) {
 	// Nor can the client tell whether this search is run.
 	moves := []script{copyIn, {bad, done[0]}, search, search}
 	wantEqual(t, "the difference after a failed COPY that no Sync follows", difference(s.proxied.play(moves, 0), s.straight.play(moves, 0)), "")
+	// Each of the first searches is a transaction by itself. The other 400 share theirs.
+	want := map[string]paths{exact: {ordinary: 411}, nearlyExact: {shortCut: 6, ordinary: 405}}[recall]
+	wantEqual(t, "the paths", s.taken, want)
 }

@@ -11,6 +11,15 @@ import (
 	"github.com/pgsindi/pgsindi/internal/corpus"
 )
 
+// The proxy takes its short cut only below a recall of 1. The index searches exactly
+// until its samples show that less work reaches the target, and it keeps too few to show
+// that for nearlyExact. So at that recall a search takes the default path, and its
+// result can still be compared with Postgres's.
+const (
+	exact       = "1"
+	nearlyExact = "0.99999"
+)
+
 // A searcher searches exactly through the proxy, and holds each result against Postgres's own.
 type searcher struct {
 	*session
@@ -144,6 +153,14 @@ func eachKind(t *testing.T, test func(*testing.T, corpus.Type)) {
 	t.Parallel()
 	for _, kind := range []corpus.Type{corpus.Sparsevec, corpus.JSONB} {
 		t.Run(string(kind), func(t *testing.T) { test(t, kind) })
+	}
+}
+
+// eachRecall runs a test on the path of exact searches, and on the default path.
+func eachRecall(t *testing.T, test func(t *testing.T, recall string)) {
+	t.Parallel()
+	for _, recall := range []string{exact, nearlyExact} {
+		t.Run("recall "+recall, func(t *testing.T) { test(t, recall) })
 	}
 }
 

@@ -266,11 +266,19 @@ func TestTiesAtZeroWithRoundedKeys(t *testing.T) {
 	c.finds(`SELECT n FROM docs ORDER BY sparse_ip(embedding, '{"w700": 1}'), n LIMIT 5`)
 }
 
+// The short cut passes a result of 1 MB on in another way than a small one, and no path can hold 30 MB.
 func TestResultTooLargeToHold(t *testing.T) {
-	c := newSite(t).docs(corpus.Sparsevec, 300).serve().searcher()
-	const sql = "SELECT id, repeat(title, $2) FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
-	for _, copies := range []int{1, 300_000, 300_000} {
-		c.finds(sql, one(corpus.Sparsevec, 1, 1), copies)
+	s := newSite(t).docs(corpus.Sparsevec, 1000).linked().serve()
+	// Because of this function's cost, Postgres calls it only for the rows that it returns.
+	s.direct.exec("CREATE FUNCTION long(text, int) RETURNS text STABLE COST 1000 LANGUAGE plpgsql AS 'BEGIN RETURN repeat($1, $2); END'")
+	const sql = "SELECT id, long(title, $2) FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
+	for recall, want := range map[string]paths{exact: {ordinary: 3}, nearlyExact: {ordinary: 1, shortCut: 1, turnedDown: 1}} {
+		c := s.searcher()
+		c.exec("SET sindi.recall = " + recall)
+		for _, copies := range []int{1, 10_000, 300_000} {
+			c.finds(sql, one(corpus.Sparsevec, 1, 1), copies)
+		}
+		wantEqual(t, "the paths at recall "+recall, s.link.paths(), want)
 	}
 }
 
