@@ -25,6 +25,7 @@ type batch struct {
 type options struct {
 	undoable bool      // an error that concerns only our statement is kept from the client
 	secret   bool      // any other is cut down to its code and its message
+	standsIn bool      // it runs in place of the client's statement, so the client gets its notices along with its error
 	corks    bool      // more replies are sure to come, and what the client is due can wait for them
 	visit    func(Row) // if set, it gets each row, and none is held
 
@@ -123,6 +124,15 @@ func (x *exchange) take(p *pump) error {
 		x.outputs, x.output = append(x.outputs, x.output), nil
 	}
 	return p.drop()
+}
+
+// noticesBeforeError returns the notices that the client is to get ahead of the
+// batch's error. The rows between them are left out, because nothing has checked them.
+func (x *exchange) noticesBeforeError() []byte {
+	if x == nil || !x.standsIn || x.hidden || x.secret {
+		return nil
+	}
+	return withoutRows(x.output)
 }
 
 func (x *exchange) finish(err error) {

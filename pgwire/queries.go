@@ -69,6 +69,7 @@ func (c *Call) try(q Query) (*batch, error) {
 		return nil, ErrTooLarge
 	}
 	b, err := c.bindAs(q, c.portal(), append(slices.Clip(c.formats), pgproto3.BinaryFormat))
+	b.standsIn = true
 	return b.quiet(&pgproto3.Execute{Portal: c.portal()}), err
 }
 
@@ -82,7 +83,7 @@ func (c *Call) Run(q Query) (*Result, error) {
 	if _, err := c.roundTrip(b); err != nil {
 		return nil, err
 	}
-	output, err := c.fetch(new(batch).quiet(&pgproto3.Execute{Portal: c.portal()}))
+	output, err := c.fetch((&batch{options: options{standsIn: true}}).quiet(&pgproto3.Execute{Portal: c.portal()}))
 	if errors.Is(err, ErrTooLarge) {
 		const programLimitExceeded = "54000"
 		err = &Error{Code: programLimitExceeded, Message: "the result is too large for pgsindi to hold", Hint: "Send the statement straight to Postgres."}

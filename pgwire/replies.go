@@ -138,8 +138,13 @@ func (s *session) passError() error {
 	if !hidden {
 		s.pipeline.countError()
 	}
+	// The notices are taken now, since abandoning the requests hands the exchange back to its call.
+	notices := failed.exchange.noticesBeforeError()
 	for _, r := range skipped {
 		r.abandon()
+	}
+	if err := p.write(notices); err != nil {
+		return err
 	}
 	switch {
 	case hidden:

@@ -58,17 +58,21 @@ func newResult(output []byte) (*Result, error) {
 // Edit replaces the rows by what edit makes of them. Notices go first.
 func (r *Result) Edit(edit func([]Row) []Row) {
 	rows := decodeRows(r.unsent)
-	var edited []byte
-	for kind, body := range messages(r.unsent) {
-		if kind != msgDataRow {
-			edited = appendMessage(edited, kind, body)
-		}
-	}
+	edited := withoutRows(r.unsent)
 	rows = edit(rows)
 	for _, row := range rows {
 		edited = encode(edited, &pgproto3.DataRow{Values: row})
 	}
 	r.Rows, r.unsent = len(rows), edited
+}
+
+func withoutRows(output []byte) (notices []byte) {
+	for kind, body := range messages(output) {
+		if kind != msgDataRow {
+			notices = appendMessage(notices, kind, body)
+		}
+	}
+	return notices
 }
 
 func decodeRows(output []byte) (rows []Row) {

@@ -3,6 +3,7 @@ package test
 import (
 	wire "encoding/binary"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -122,6 +123,41 @@ func testSameTrace(t *testing.T, kind corpus.Type, recall string) {
 
 	want := map[string]paths{exact: {ordinary: 30}, nearlyExact: {shortCut: 8, ordinary: 22}}[recall]
 	wantEqual(t, "the paths", s.link.paths(), want)
+}
+
+// In these cases the proxy cannot undo its own statement and leave the search to Postgres.
+// The client then gets that statement's error, and must also get the notices that led up to it.
+func TestNoticesBeforeAnError(t *testing.T) {
+	s := newSite(t).docs(corpus.Sparsevec, 1000)
+	s.direct.exec(showRow + `; CREATE FUNCTION give_up(id int8, fails bool) RETURNS int8 STABLE COST 1000 LANGUAGE plpgsql
+		AS $$BEGIN RAISE NOTICE 'row %', id; IF fails THEN RAISE serialization_failure; END IF; RETURN id; END$$`)
+	c, vector := s.repeater(), newVectors(corpus.Sparsevec, 2).next(20)
+	search := func(function, failingID string) script {
+		return script{
+			&pgproto3.Parse{Query: "SELECT " + function + "(id, id = $2) FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 3"},
+			&pgproto3.Bind{Parameters: [][]byte{[]byte(vector), []byte(failingID)}}, &pgproto3.Execute{}, &pgproto3.Sync{},
+		}
+	}
+	noticesAndErrors := func(replies []string) []string {
+		return slices.DeleteFunc(replies, func(reply string) bool { return !strings.Contains(reply, "Severity") })
+	}
+	second := c.oracle.value("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 1 OFFSET 1", vector)
+	earlier := script{&pgproto3.Parse{Query: "SELECT 1"}, &pgproto3.Bind{}, &pgproto3.Execute{}}
+	c.warm(search("give_up", "0"))
+	for _, step := range []struct {
+		name     string
+		messages script
+		want     paths
+	}{
+		{"a serialization failure in the short cut", search("give_up", second), paths{failed: 1}},
+		{"a serialization failure on the ordinary path", search("give_up", second), paths{ordinary: 1}},
+		{"an error amid a pipeline", slices.Concat(earlier, search("show_row", second)), paths{ordinary: 1}},
+	} {
+		got, want := noticesAndErrors(c.trace(step.messages)), noticesAndErrors(c.oracle.trace(step.messages))
+		wantEqual(t, step.name+": Postgres's notices and errors", len(want), 3)
+		wantEqual(t, step.name+": the difference", difference(got, want), "")
+		wantEqual(t, step.name+": the paths", c.link.paths(), step.want)
+	}
 }
 
 func TestPreparedStarAfterAColumnIsAdded(t *testing.T) {
