@@ -139,8 +139,7 @@ func (a *applier) end(at LSN) {
 	a.open, a.committed = false, at
 	a.onCommit(commit{a.xid, at})
 	for _, f := range a.followers {
-		f.record()
-		f.touched, f.recorded, f.rows = nil, false, 0
+		f.end()
 	}
 }
 

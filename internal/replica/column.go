@@ -40,11 +40,12 @@ type Column struct {
 	budget     *budget
 
 	// The writer's.
-	scratch vector.Vector
-	labels  []uint32 // of the row being written
-	changed bool
-	puts    int
-	charged int64 // to the budget
+	scratch   vector.Vector
+	labels    []uint32 // of the row being written
+	changed   bool
+	unweighed int // rows changed since the memory was last counted
+	// The bytes of live rows and of deleted ones, as the budget has them.
+	charged, deleted int64
 }
 
 func (d *definition) indexOptions() index.Options {
@@ -103,22 +104,25 @@ func (c *Column) close(why error) {
 			return nil
 		})
 	}
+	c.chargeDeleted(0)
 	_ = c.charge(0) // only growth fails
 }
 
-// put stores a row, with c.labels.
+// put stores a row of a load, with c.labels.
 func (c *Column) put(key []byte, value field) error {
-	if c.puts++; c.puts%weighEvery == 0 {
-		if err := c.weigh(); err != nil {
-			return err
-		}
+	if _, err := c.store(key, value); err != nil || c.unweighed < weighEvery {
+		return err
 	}
-	c.changed = true
+	return c.weigh(c.show)
+}
+
+// store gives a row a vector, or none, and c.labels. It reports whether the index had anything else for the row.
+func (c *Column) store(key []byte, value field) (changed bool, err error) {
 	into, stored := setNulls, index.Vector{}
 	if value.kind != fieldNull {
 		v := &c.scratch
 		if err := v.ReadStored(vector.TypeOf(c.columnType), value.kind == fieldBinary, value.value); err != nil {
-			return err
+			return false, err
 		}
 		if c.sets[setVectors].Len() == 0 {
 			c.dimensions.Store(int64(v.Dimensions))
@@ -128,16 +132,25 @@ func (c *Column) put(key []byte, value field) error {
 			into, stored = setOutliers, index.Vector{}
 		}
 	}
+	if c.sets[into].Holds(key, stored, c.labels...) {
+		return false, nil
+	}
+	c.noteChange()
 	for i, set := range c.sets {
 		if i != into && set.Len() > 0 {
 			set.Delete(key)
 		}
 	}
-	return c.sets[into].Put(key, stored, c.labels...)
+	return true, c.sets[into].Put(key, stored, c.labels...)
+}
+
+func (c *Column) noteChange() {
+	c.changed = true
+	c.unweighed++
 }
 
 func (c *Column) delete(key []byte) {
-	c.changed = true
+	c.noteChange()
 	for _, set := range c.sets {
 		if set.Delete(key) {
 			return
@@ -146,7 +159,7 @@ func (c *Column) delete(key []byte) {
 }
 
 func (c *Column) rekey(from, to []byte) bool {
-	c.changed = true
+	c.noteChange()
 	for _, set := range c.sets {
 		if set.Rekey(from, to) {
 			return true
@@ -156,23 +169,31 @@ func (c *Column) rekey(from, to []byte) bool {
 }
 
 func (c *Column) clear() {
-	c.changed = true
+	c.noteChange()
 	for _, set := range c.sets {
 		set.Clear()
 	}
 }
 
+// publish shows readers the changes so far, and charges their memory.
 func (c *Column) publish() error {
-	defer c.published.Store(c.recent.total())
-	if !c.changed {
+	changed := c.changed
+	if c.show(); !changed {
 		return nil
 	}
-	for _, set := range c.sets {
-		set.Commit()
+	return c.weigh(c.show)
+}
+
+// show makes the changes so far visible. The transactions that made them are in the recent log.
+func (c *Column) show() {
+	if c.changed {
+		for _, set := range c.sets {
+			set.Commit()
+		}
+		c.changed = false
+		c.version.Add(1)
 	}
-	c.changed = false
-	c.version.Add(1)
-	return c.weigh()
+	c.published.Store(c.recent.total())
 }
 
 // Lag returns how many bytes of WAL before flushed have not been applied.
@@ -205,8 +226,8 @@ func (c *Column) Size() (rows, memory int64) {
 	return rows, memory
 }
 
-// Touched returns the keys that were changed by the commits which the column has
-// and a snapshot does not see, if it knows them all.
+// Touched returns the keys of the rows that were written, in any of their columns, by
+// the commits which the column has and a snapshot does not see, if it knows them all.
 func (c *Column) Touched(since Snapshot) (keys [][]byte, known bool) {
 	keys, known = c.recent.hiddenFrom(since, true)
 	return keys, known && c.intact()

@@ -8,8 +8,11 @@ import (
 
 const (
 	firstRetry, lastRetry = 500 * time.Millisecond, 30 * time.Second
-	// oversizeRetry is when an index that did not fit is tried again, if nothing suggests that it now does.
-	oversizeRetry = time.Hour
+	// An index that did not fit is tried again even if nothing suggests that it now does, since the cause may have
+	// been a passing peak. The first pause is shorter for one that had fitted before. Each try reads
+	// much of the table, so each pause is oversizeBackoff times the last.
+	outgrownRetry, oversizeRetry, lastOversizeRetry = time.Second, time.Minute, time.Hour
+	oversizeBackoff                                 = 4
 )
 
 // An entry is a row of sindi.indexes, and how far its index has come.
@@ -24,6 +27,7 @@ type entry struct {
 	retryAt  time.Time
 	// If the index did not fit: the memory that was free for it, and the most rows that the table has had since.
 	room, mostRows int64
+	oversizePause  time.Duration // the last pause for that cause, or 0
 }
 
 // status is that of an entry without a column.
@@ -76,15 +80,29 @@ func (e *entry) due(room int64) bool {
 
 // fail notes why a load gave no column, and when to try again.
 func (e *entry) fail(err error, room int64) {
-	e.failure, e.failures = err, e.failures+1
+	if e.failure, e.failures = err, e.failures+1; e.failures == 1 {
+		e.oversizePause = 0
+	}
 	pause := backoff(e.failures, firstRetry, lastRetry)
 	switch {
 	case errors.Is(err, errTooLarge):
-		pause, e.room, e.mostRows = oversizeRetry, room, e.rows
+		e.oversizePause = nextOversizePause(e.oversizePause, err)
+		pause, e.room, e.mostRows = e.oversizePause, room, e.rows
 	case errors.Is(err, errUnusable):
 		pause, e.failure, e.lost = 0, nil, err
 	case errors.Is(err, errChanged), errors.Is(err, errGaveWay), errors.Is(err, errStreamEnded), errors.Is(err, context.Canceled), isOutage(err):
 		e.failure, e.lost = nil, err
 	}
 	e.retryAt = time.Now().Add(pause)
+}
+
+// nextOversizePause returns how long to wait after an index did not fit, given the pause before that try.
+func nextOversizePause(last time.Duration, err error) time.Duration {
+	if last > 0 {
+		return min(oversizeBackoff*last, lastOversizeRetry)
+	}
+	if _, outgrown := errors.AsType[outgrownError](err); outgrown {
+		return outgrownRetry
+	}
+	return oversizeRetry
 }

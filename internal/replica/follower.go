@@ -30,7 +30,7 @@ type follower struct {
 
 	touched  *transaction // nil until the open transaction changes the column
 	recorded bool         // it is in the recent log
-	rows     int          // that it has changed
+	rows     int          // that it has changed in the index, and that no view shows yet
 }
 
 // covers reports whether a relation is the table or one of its partitions.
@@ -59,12 +59,31 @@ func (f *follower) apply(xid uint32, c *change, l *layout) error {
 	} else if err := f.applyRow(c, l); err != nil {
 		return err
 	}
-	if f.rows++; f.rows%publishEvery != 0 || !f.touched.changed.tooMany {
-		return nil
+	if f.rows >= publishEvery && f.touched.changed.tooMany {
+		f.showPart()
 	}
+	// A small transaction is weighed at its end, where no reader has to be turned away.
+	if f.rows >= weighEvery && f.unweighed >= weighEvery {
+		return f.weigh(f.showPart)
+	}
+	return nil
+}
+
+// showPart publishes the open transaction so far. The recent log then turns away the readers who do not see it.
+func (f *follower) showPart() {
 	f.touched.touchAll()
 	f.record()
-	return f.publish()
+	f.show()
+	f.rows = 0
+}
+
+// end closes the open transaction.
+func (f *follower) end() {
+	f.record()
+	f.touched, f.recorded, f.rows = nil, false, 0
+	if f.unweighed >= weighEvery {
+		f.guard(func() error { return f.weigh(f.show) })
+	}
 }
 
 func (f *follower) applyRow(c *change, l *layout) (err error) {
@@ -83,19 +102,16 @@ func (f *follower) applyRow(c *change, l *layout) (err error) {
 	if f.oldKey, err = f.readKey(f.oldKey, old, old); err != nil {
 		return err
 	}
-	if c.kind == changeInsert {
-		f.touched.added.note(f.oldKey)
-	} else {
-		f.touched.changed.note(f.oldKey)
-	}
 	if c.kind == changeDelete {
+		f.note(&f.touched.changed, f.oldKey)
 		f.delete(f.oldKey)
 		return nil
 	}
 	if f.newKey, err = f.readKey(f.newKey, c.new, old); err != nil {
 		return err
 	}
-	if !bytes.Equal(f.oldKey, f.newKey) {
+	moved := !bytes.Equal(f.oldKey, f.newKey)
+	if moved {
 		f.touched.added.note(f.newKey)
 		if !f.rekey(f.oldKey, f.newKey) {
 			return errors.New("the stream moved a row that the index does not have")
@@ -104,10 +120,27 @@ func (f *follower) applyRow(c *change, l *layout) (err error) {
 	if err := f.readFilterValues(c.new); err != nil {
 		return err
 	}
+	var changed bool
 	if f.readLabels(f.newKey, f.filterValues); c.new[f.vectorAt].kind == fieldUnchanged {
-		return f.relabel(f.newKey)
+		changed, err = f.relabel(f.newKey)
+	} else {
+		changed, err = f.store(f.newKey, c.new[f.vectorAt])
 	}
-	return f.put(f.newKey, c.new[f.vectorAt])
+	switch {
+	case c.kind == changeInsert:
+		f.note(&f.touched.added, f.oldKey)
+	case changed || moved:
+		f.note(&f.touched.changed, f.oldKey)
+	default:
+		f.touched.kept.note(f.oldKey)
+	}
+	return err
+}
+
+// note counts a row that has changed in the index, and adds its key to a list of the open transaction.
+func (f *follower) note(list *keyList, key []byte) {
+	f.rows++
+	list.note(key)
 }
 
 // readKey returns the key of row, in buffer. A TOASTed part that is unchanged comes from old.

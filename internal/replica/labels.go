@@ -45,16 +45,16 @@ func (c *Column) readLabels(key []byte, values []field) {
 	}
 }
 
-// relabel gives a row c.labels, and leaves its vector as it is.
-func (c *Column) relabel(key []byte) error {
+// relabel gives a row c.labels, and leaves its vector as it is. It reports whether the row had other labels.
+func (c *Column) relabel(key []byte) (changed bool, err error) {
 	if len(c.filters) == 0 {
-		return nil
+		return false, nil
 	}
-	c.changed = true
 	for _, set := range c.sets {
-		if err := set.Relabel(key, c.labels...); err != nil {
-			return err
+		if old := set.Labels(key); old != nil && !slices.Equal(old, c.labels) {
+			c.noteChange()
+			return true, set.Relabel(key, c.labels...)
 		}
 	}
-	return nil
+	return false, nil
 }

@@ -13,12 +13,15 @@ const (
 	maxLoggedKeys = 500_000
 )
 
-// A transaction is the keys that one commit touched in a column. It does not change once it is in a log.
+// A transaction is the keys that one commit touched in a column. Once it is in a log, only trim changes it.
 type transaction struct {
 	xid     uint32
 	newest  uint32  // the newest xid in the log up to here
-	changed keyList // of the rows that it updated or deleted
+	changed keyList // of the rows that it changed in the index, or deleted
 	added   keyList // that had no row just before
+	// kept has the rows that it updated, but left as they were in the index. An older reader finds those through
+	// the index. They matter only to a search that the commit overtakes, which may see their other columns change.
+	kept keyList
 }
 
 type keyList struct {
@@ -37,20 +40,23 @@ func (l *keyList) note(key []byte) {
 }
 
 func (t *transaction) touchAll() {
-	if !t.changed.tooMany || !t.added.tooMany {
-		t.changed, t.added = keyList{tooMany: true}, keyList{tooMany: true}
+	if !t.changed.tooMany || !t.added.tooMany || !t.kept.tooMany {
+		all := keyList{tooMany: true}
+		t.changed, t.added, t.kept = all, all, all
 	}
 }
 
 func (t *transaction) straddles(set map[string]bool) bool {
 	var inside, outside bool
-	for _, key := range slices.Concat(t.changed.keys, t.added.keys) {
+	for _, key := range slices.Concat(t.changed.keys, t.added.keys, t.kept.keys) {
 		inside, outside = inside || set[string(key)], outside || !set[string(key)]
 	}
-	return t.changed.tooMany || inside && (outside || t.added.tooMany)
+	return t.changed.tooMany || t.kept.tooMany || inside && (outside || t.added.tooMany)
 }
 
-func (t *transaction) size() int { return 1 + len(t.changed.keys) + len(t.added.keys) }
+func (t *transaction) size() int {
+	return 1 + len(t.changed.keys) + len(t.added.keys) + len(t.kept.keys)
+}
 
 // A recentLog remembers what the last commits changed. The index can be ahead
 // of a reader: under REPEATABLE READ, or when a commit is streamed before it
@@ -99,10 +105,19 @@ func (l *recentLog) splits(after int64, reader Snapshot, set map[string]bool) bo
 }
 
 // trim drops the commits that the first of some snapshots sees and, while the
-// log is too large, those that the next one does.
+// log is too large, those that the next one does. The keys of kept rows go
+// before that, oldest first, so that they cost no older reader its index.
 func (l *recentLog) trim(snapshots []Snapshot) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	for _, t := range l.transactions {
+		if l.size <= maxLoggedKeys {
+			break
+		}
+		if n := len(t.kept.keys); n > 0 {
+			t.kept, l.size = keyList{tooMany: true}, l.size-n
+		}
+	}
 	for i, old := range snapshots {
 		if i > 0 && l.size <= maxLoggedKeys {
 			return
@@ -128,9 +143,9 @@ func (l *recentLog) seenBy() func(Snapshot) bool {
 }
 
 // hiddenFrom returns the keys changed by commits that reader does not see, if it
-// knows them all. A key that such a commit added counts only if withAdded: the
-// reader has no row of that key, unless an earlier one of them took it away.
-func (l *recentLog) hiddenFrom(reader Snapshot, withAdded bool) (keys [][]byte, known bool) {
+// knows them all. A key that such a commit added or kept counts only if all is set. The
+// reader has no row of an added key, unless an earlier one of the commits took it away.
+func (l *recentLog) hiddenFrom(reader Snapshot, all bool) (keys [][]byte, known bool) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	known = reader.covers(l.loaded) && reader.covers(l.trimmed)
@@ -144,8 +159,9 @@ func (l *recentLog) hiddenFrom(reader Snapshot, withAdded bool) (keys [][]byte, 
 		known = known && !from.tooMany && len(keys) <= maxRecentKeys
 	}
 	include := func(t *transaction) {
-		if list(t.changed); withAdded {
+		if list(t.changed); all {
 			list(t.added)
+			list(t.kept)
 		}
 	}
 	for _, xid := range reader.running {

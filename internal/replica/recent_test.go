@@ -63,6 +63,33 @@ func TestKeysHiddenFromAReader(t *testing.T) {
 	expect(at(6), "[]")
 }
 
+func TestKeptRowsCostAnOldReaderNothing(t *testing.T) {
+	old, now := Snapshot{xmax: 1}, Snapshot{xmax: 100}
+	log := newRecentLog(old)
+	const commits = maxLoggedKeys/maxRecentKeys + 2
+	for xid := range uint32(commits) {
+		commit := &transaction{xid: 1 + xid}
+		for range maxRecentKeys {
+			commit.kept.note([]byte("kept"))
+		}
+		commit.changed.note([]byte("changed"))
+		log.add(commit)
+	}
+	log.trim([]Snapshot{old, now})
+	if keys, known := log.hiddenFrom(old, false); !known || fmt.Sprintf("%s", keys) != "[changed]" || log.size > maxLoggedKeys {
+		t.Errorf("the old reader gets %s (known: %v) from a log of size %d", keys, known, log.size)
+	}
+	if _, known := log.hiddenFrom(old, true); known {
+		t.Error("the keys that trim has dropped count as known")
+	}
+	if keys, known := log.hiddenFrom(Snapshot{xmax: commits}, true); !known || len(keys) != 2 {
+		t.Errorf("the last commit has touched %s (known: %v)", keys, known)
+	}
+	if !log.splits(commits-1, now, map[string]bool{"kept": true}) || log.splits(commits-1, now, map[string]bool{"other": true}) {
+		t.Error("a commit does not split just the candidates that have one of its rows")
+	}
+}
+
 func TestHorizonWaitsForOldReaders(t *testing.T) {
 	var h horizon
 	tick := func(second int, oldestXmin uint64) uint64 {
