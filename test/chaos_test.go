@@ -23,20 +23,29 @@ var chaosTime = flag.Duration("chaos", 0, "for how long TestChaos goes on, after
 // A chaos is writers and searchers at work on two tables, whatever happens to those, to Postgres or to the proxy.
 type chaos struct {
 	*site
-	dir      string
-	address  atomic.Pointer[string] // the proxy's
+	dir     string
+	address atomic.Pointer[string] // the proxy's
+	// exact has the searches at recall 1 in a transaction block. usual has those at the default
+	// recall outside of one, where the rewritten statement can carry the client's Sync.
+	exact, usual    chaosCounts
+	firstDifference atomic.Pointer[string]
+}
+
+// chaosCounts counts the searches of one kind.
+type chaosCounts struct {
 	answered [len(chaosTables)]atomic.Int64
 	// Of the searches that Postgres answered, and those that differed from the oracle's.
 	fallbacks, differences atomic.Int64
-	firstDifference        atomic.Pointer[string]
 }
+
+func (n *chaosCounts) allAnswered() int64 { return n.answered[0].Load() + n.answered[1].Load() }
 
 const chaosRows = 400
 
-// Each table's vector is SQL, for a seed s and a weight w.
-var chaosTables = [...]struct{ name, kind, vector string }{
-	{"plain", "sparsevec", "format('{%s:%s,%s:%s}/40', 1 + s % 20, w, 21 + s / 20 % 20, 0.3 - w / 2)::sparsevec"},
-	{"parted", "jsonb", "jsonb_build_object(1 + s % 20, w, 21 + s / 20 % 20, 0.3 - w / 2)"},
+// Each table's vector is SQL, for a seed s and a weight w. Its reserved vector has a term that no seed gives.
+var chaosTables = [...]struct{ name, kind, vector, reserved string }{
+	{"plain", "sparsevec", "format('{%s:%s,%s:%s}/41', 1 + s % 20, w, 21 + s / 20 % 20, 0.3 - w / 2)::sparsevec", "{41:%d}/41"},
+	{"parted", "jsonb", "jsonb_build_object(1 + s % 20, w, 21 + s / 20 % 20, 0.3 - w / 2)", `{"41": %d}`},
 }
 
 const createPlain = `CREATE TABLE plain (id int PRIMARY KEY, tenant int NOT NULL, pad text, v sparsevec);
@@ -78,6 +87,8 @@ func (c *chaos) work(consistency string) (stop func()) {
 		workers.Go(func() { writer.repeat(working, writer.write) })
 		workers.Go(func() { searcher.repeat(working, searcher.search) })
 	}
+	searcher := &chaosWorker{chaos: c, Rand: rand.New(rand.NewPCG(*seed, 20)), consistency: consistency}
+	workers.Go(func() { searcher.repeat(working, searcher.searchAsUsual) })
 	stop = sync.OnceFunc(func() { cancel(); workers.Wait() })
 	c.t.Cleanup(stop)
 	return stop
@@ -86,9 +97,10 @@ func (c *chaos) work(consistency string) (stop func()) {
 // awaitAnswers waits until each index has answered some more searches.
 func (c *chaos) awaitAnswers(after string) {
 	c.t.Helper()
-	for i := range c.answered {
-		goal := c.answered[i].Load() + 20
-		pgtest.Eventually(c.t, "answers after "+after, func() bool { return c.answered[i].Load() >= goal })
+	for i := range chaosTables {
+		exact, usual := &c.exact.answered[i], &c.usual.answered[i]
+		exactGoal, usualGoal := exact.Load()+20, usual.Load()+5
+		pgtest.Eventually(c.t, "answers after "+after, func() bool { return exact.Load() >= exactGoal && usual.Load() >= usualGoal })
 	}
 }
 
@@ -102,6 +114,24 @@ func (c *chaos) migrate(sql string) {
 			return
 		}
 	}
+}
+
+// rollBackSpilled has Postgres stream a subtransaction from its spill files, and then rolls that back.
+func (c *chaos) rollBackSpilled() {
+	c.awaitAnswers("the event before a spill")
+	writer := c.dialDirect(c.owner)
+	defer writer.close()
+	for {
+		err := writer.run("BEGIN; SAVEPOINT a; DELETE FROM plain WHERE id % 5 = 0; INSERT INTO plain VALUES (-2, 0, " + longText + ", NULL)")
+		if sqlState(err) != "40P01" {
+			must(c.t, err)
+			break
+		}
+		writer.exec("ROLLBACK")
+	}
+	c.awaitDecoding()
+	writer.exec("ROLLBACK TO a; COMMIT")
+	c.awaitAnswers("a spill") // before another event has the table read again
 }
 
 func (c *chaos) events(r *rand.Rand) map[string]func() {
@@ -120,6 +150,7 @@ func (c *chaos) events(r *rand.Rand) map[string]func() {
 		"a restart":   func() { c.restart(false, nil) },
 		"a crash":     func() { c.restart(true, nil) },
 		"a promotion": c.promoteStandby,
+		"a spill":     c.rollBackSpilled,
 		"a cut":       c.link.cut,
 		"silence":     c.link.silence,
 		"a kill":      restartProxy(syscall.SIGKILL, func() {}),
@@ -190,10 +221,18 @@ func TestChaos(t *testing.T) {
 	}
 	c.awaitAnswers("all events")
 	stop()
-	answered, fallbacks := c.answered[0].Load()+c.answered[1].Load(), c.fallbacks.Load()
-	t.Logf("%d events; the indexes answered %d searches, and Postgres %d", happened, answered, fallbacks)
-	if c.differences.Load() > 0 || answered <= fallbacks {
-		t.Errorf("seed %d: %d differences, or too few answers", *seed, c.differences.Load())
+	for kind, counts := range map[string]*chaosCounts{"exact": &c.exact, "usual": &c.usual} {
+		answered, fallbacks := counts.allAnswered(), counts.fallbacks.Load()
+		t.Logf("%d events; the indexes answered %d %s searches, and Postgres %d", happened, answered, kind, fallbacks)
+		if counts.differences.Load() > 0 || answered <= fallbacks {
+			t.Errorf("seed %d: %d differences among the %s searches, or too few answers", *seed, counts.differences.Load(), kind)
+		}
+	}
+	// A session's first search of each shape cannot take the short cut, and every fault ends the sessions.
+	paths := c.link.paths()
+	t.Logf("paths: %+v", paths)
+	if int64(paths.shortCut) < c.usual.allAnswered()/3 || int64(paths.ordinary) < c.exact.allAnswered()/2 {
+		t.Errorf("seed %d: too few searches took one of the paths", *seed)
 	}
 }
 
@@ -201,5 +240,5 @@ func TestChaos(t *testing.T) {
 func TestChaosNoticesAStaleSearch(t *testing.T) {
 	c := newChaos(t)
 	c.work("eventual")
-	pgtest.Eventually(t, "a difference", func() bool { return c.differences.Load() > 0 })
+	pgtest.Eventually(t, "a difference on each path", func() bool { return c.exact.differences.Load() > 0 && c.usual.differences.Load() > 0 })
 }

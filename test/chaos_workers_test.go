@@ -80,6 +80,9 @@ func (w *chaosWorker) change() string {
 	switch n := w.IntN(600); {
 	case n < 5: // large enough to be streamed while it runs
 		return "UPDATE plain SET pad = repeat('x', 50000) WHERE id % 15 = 0; UPDATE plain SET pad = NULL WHERE id % 15 = 0"
+	case n < 10: // spilled to disk in the middle of a value, and then streamed, in an exception block that may be undone
+		return fmt.Sprintf(`DO $$BEGIN UPDATE plain SET pad = repeat('x', 100000), v = NULL%s; UPDATE plain SET pad = NULL%[1]s;
+			PERFORM 1 / %d; EXCEPTION WHEN division_by_zero THEN END$$`, where, w.IntN(2))
 	case n < 60:
 		return "DELETE FROM " + table + where
 	case n < 120:
@@ -157,15 +160,19 @@ func (w *chaosWorker) commitAndBegin(table, vector, query string) error {
 	return w.proxied.run(write + "; COMMIT; " + begin)
 }
 
+func (w *chaosWorker) queryMode() pgx.QueryExecMode {
+	return []pgx.QueryExecMode{pgx.QueryExecModeCacheStatement, pgx.QueryExecModeExec, simple}[w.IntN(3)]
+}
+
 func (w *chaosWorker) compare(table int, sql, query string) error {
-	mode := []pgx.QueryExecMode{pgx.QueryExecModeCacheStatement, pgx.QueryExecModeExec, simple}[w.IntN(3)]
+	mode := w.queryMode()
 	if err := w.proxied.run("SAVEPOINT a; SET LOCAL sindi.fallback = error"); err != nil {
 		return err
 	}
-	count := &w.answered[table]
+	count := &w.exact.answered[table]
 	got, err := w.proxied.try(sql, mode, query)
 	if sqlState(err) == "55000" {
-		if count, err = &w.fallbacks, w.proxied.run("ROLLBACK TO a; SET LOCAL sindi.fallback = postgres"); err == nil {
+		if count, err = &w.exact.fallbacks, w.proxied.run("ROLLBACK TO a; SET LOCAL sindi.fallback = postgres"); err == nil {
 			got, err = w.proxied.try(sql, mode, query)
 		}
 	}
@@ -176,9 +183,59 @@ func (w *chaosWorker) compare(table int, sql, query string) error {
 	if err != nil {
 		return err
 	}
-	if count.Add(1); !slices.Equal(got, want) {
-		w.differences.Add(1)
+	count.Add(1)
+	w.judge(&w.exact, sql, query, got, want)
+	return nil
+}
+
+func (w *chaosWorker) judge(counts *chaosCounts, sql, query string, got, want []string) {
+	if !slices.Equal(got, want) {
+		counts.differences.Add(1)
 		w.firstDifference.CompareAndSwap(nil, new(fmt.Sprintf("%s, for %s:\n got %v\nwant %v", sql, query, got, want)))
 	}
-	return nil
+}
+
+// searchAsUsual commits new weights for the reserved term, and searches for it at the default recall, outside a
+// transaction block. So few rows have the term that the search is exact. It shares no snapshot with the oracle, but
+// others can only take the term away, so the oracle's rows are the right ones if they are the same before and after.
+func (w *chaosWorker) searchAsUsual() error {
+	const rows, limit = 12, 3
+	if w.proxied == nil {
+		if err := w.connect(&w.proxied, *w.address.Load()); err != nil {
+			return err
+		}
+		if err := w.proxied.run("SET sindi.fallback = error; SET sindi.consistency = " + w.consistency); err != nil {
+			return err
+		}
+	}
+	which := w.IntN(len(chaosTables))
+	table, values := chaosTables[which], []string{}
+	for i, weight := range w.Perm(rows) {
+		values = append(values, fmt.Sprintf("(%d, %d, NULL, '"+table.reserved+"')", 1000+i, i%2, 1+weight))
+	}
+	if err := w.direct.run(fmt.Sprintf("SET synchronous_commit = %s; INSERT INTO %s VALUES %s ON CONFLICT (id) DO UPDATE SET v = excluded.v",
+		[]string{"on", "off"}[w.IntN(2)], table.name, strings.Join(values, ", "))); err != nil {
+		return err
+	}
+
+	query, filter := fmt.Sprintf(table.reserved, 1), []string{"true", "true", "tenant = 1"}[w.IntN(3)]
+	sql := fmt.Sprintf("SELECT id, v FROM %s WHERE %s ORDER BY sparse_ip(v, $1) LIMIT %d", table.name, filter, limit)
+	oracle := strings.Replace(sql, " ORDER BY sparse_ip", " AND oracle(v, $1) < 0 ORDER BY oracle", 1)
+	want, err := w.direct.try(oracle, simple, query)
+	if err != nil {
+		return err
+	}
+	got, err := w.proxied.try(strings.Replace(sql, " WHERE true", "", 1), w.queryMode(), query)
+	if sqlState(err) == "55000" {
+		w.usual.fallbacks.Add(1)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	after, err := w.direct.try(oracle, simple, query)
+	if err == nil && len(want) == limit && slices.Equal(want, after) {
+		w.usual.answered[which].Add(1)
+		w.judge(&w.usual, sql, query, got, want)
+	}
+	return err
 }

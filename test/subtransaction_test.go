@@ -83,11 +83,12 @@ func TestRolledBackSubtransactionsStayOutOfTheIndex(t *testing.T) {
 	wantEqual(t, "loads", strings.Count(s.proxy.output.String(), "index ready"), 1)
 }
 
-// awaitDecoding returns once Postgres has sent all that open transactions have written so far.
+// awaitDecoding returns once Postgres has sent all that open transactions have written so far, or has no stream.
 func (s *site) awaitDecoding() {
 	s.t.Helper()
 	s.direct.exec("INSERT INTO other VALUES (1)")
-	s.admin.until("SELECT coalesce(bool_and(sent_lsn >= $1), false) FROM pg_stat_replication", s.admin.value("SELECT pg_current_wal_flush_lsn()"))
+	s.admin.until("SELECT coalesce(bool_or(sent_lsn >= $1), true) FROM pg_stat_replication WHERE state IN ('catchup', 'streaming')",
+		s.admin.value("SELECT pg_current_wal_flush_lsn()"))
 }
 
 // While the commit waits for a standby, Postgres calls the subtransactions that stay "in progress".
