@@ -190,7 +190,7 @@ func TestServerRestoredFromACopy(t *testing.T) {
 	d := newDurable(t)
 	d.expect(1, "")
 	d.restart(false, func(dataDir string) error { return copyTree(dataDir, dataDir+".copy") })
-	d.direct.exec("DELETE FROM docs WHERE id > 1")
+	d.direct.exec("DELETE FROM docs WHERE id > 150")
 	d.searcher().finds(topOfW)
 	d.proxy.stop(syscall.SIGTERM)
 	d.restart(false, func(dataDir string) error { return copyTree(dataDir+".copy", dataDir) })

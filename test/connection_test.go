@@ -129,6 +129,7 @@ func TestValuesStayOutOfTheLog(t *testing.T) {
 		_, _ = c.try(sql)
 	}
 	s.proxy.await("query_range")
+	wantEqual(t, "searches that the index answered", c.answered(), 1)
 	wantEqual(t, "a value is in the log", strings.Contains(s.proxy.output.String(), "hush"), false)
 }
 
@@ -165,7 +166,7 @@ func TestPostgresToolsWorkThroughTheProxy(t *testing.T) {
 }
 
 func TestShutdownLetsTransactionsFinish(t *testing.T) {
-	s := newSite(t).docs(corpus.JSONB, 100).serve("--shutdown-timeout", "1h", "--fallback", "error")
+	s := newSite(t).docs(corpus.JSONB, 100).linked().serve("--shutdown-timeout", "1h", "--fallback", "error")
 	s.searcher()
 	idle, open, running, silent := s.raw(s.proxyAddr), s.raw(s.proxyAddr), s.raw(s.proxyAddr), dialRaw(t, s.proxyAddr)
 	open.exchange(query("BEGIN"))
@@ -182,6 +183,7 @@ func TestShutdownLetsTransactionsFinish(t *testing.T) {
 	s.direct.exec("SELECT pg_advisory_unlock(1); " + promote + "7")
 	wantMention(t, fmt.Sprint(running.until("closed")), "SELECT 1", "ReadyForQuery", "57P01")
 	wantMention(t, open.exchange(query(bestOfW)), `"text":"7"`)
+	wantEqual(t, "the path of that search", s.link.paths(), paths{ordinary: 1})
 	open.send(query(promote + "8; COMMIT"))
 	wantMention(t, fmt.Sprint(open.until("closed")), "COMMIT", "ReadyForQuery", "57P01")
 	wantEqual(t, "the exit code", s.proxy.stop(syscall.SIGTERM), 0)
@@ -204,6 +206,7 @@ func TestShutdownLetsASearchStartAgain(t *testing.T) {
 	release()
 	best, err := outcome()
 	wantEqual(t, "the best row", fmt.Sprint(best, err), "100<nil>")
+	wantEqual(t, "the paths", s.link.paths(), paths{ordinary: 1, turnedDown: 1})
 }
 
 func TestShutdownHasATimeLimit(t *testing.T) {

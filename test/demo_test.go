@@ -44,6 +44,7 @@ func TestDemoServesUntilItIsStopped(t *testing.T) {
 			c := dial(t, url)
 			c.exec("SET sindi.fallback = error")
 			wantMention(t, c.value(`SELECT description FROM docs ORDER BY sparse_ip(embedding, '{"cosine": 1}') LIMIT 1`), "cosine")
+			wantMention(t, c.value(`EXPLAIN SELECT description FROM docs ORDER BY sparse_ip(embedding, '{"cosine": 1}') LIMIT 1`), "Strategy: top")
 			wantEqual(t, "its directory is empty while it runs", isEmpty(dir), false)
 
 			if code := p.stop(signal); signal == syscall.SIGINT {

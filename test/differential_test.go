@@ -55,8 +55,9 @@ func TestAgainstPostgresOnRandomStatements(t *testing.T) {
 				}
 			}
 			wantPathsOfRandomStatements(t, taken, subject)
-			if answered := c.answered(); t.Failed() || answered != g.searches {
-				t.Errorf("with -seed %d, the index answered %d of %d searches: %+v", *seed, answered, g.searches, c.watcher.status())
+			// Some statements need most of the rows, and for those the proxy may choose a scan.
+			if t.Failed() || c.handled() != g.searches || c.answered() < g.searches/2 {
+				t.Errorf("with -seed %d, there were %d searches: %+v", *seed, g.searches, c.watcher.status())
 			}
 		})
 	}

@@ -50,6 +50,7 @@ func TestRareValueKeepsItsBTree(t *testing.T) {
 		}
 	}
 	c.finds(sql, vector, 2)
+	wantEqual(t, "searches that the index answered", c.answered(), 9)
 }
 
 func TestThresholdTakesNoScan(t *testing.T) {
@@ -163,6 +164,11 @@ func TestShortPagesBesideWrites(t *testing.T) {
 			wantEqual(t, sql, len(c.rows(sql)), 3)
 		}
 	}
+	// A search that commits overtake several times in a row ends in a scan.
+	wantEqual(t, "searches that the proxy handled", c.handled(), 3*60)
+	if answered := c.answered(); answered < 2*60 {
+		t.Errorf("the index answered only %d searches", answered)
+	}
 }
 
 // Hidden rows lead the search, and their keys have a mark that must reach the client by no way.
@@ -178,7 +184,7 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		CREATE FUNCTION keep_context(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'DECLARE stack text; BEGIN GET DIAGNOSTICS stack = PG_CONTEXT;
 			RETURN set_config(''app.contexts'', left(concat(current_setting(''app.contexts'', true), translate(stack, chr(10), '' '')), 9000), false) > ''''; END';
 		SELECT sindi.create_index('docs', 'embedding'); GRANT SELECT ON docs TO ` + reader)
-	c := s.serve().searcherAs(reader)
+	c := s.linked().serve().searcherAs(reader)
 	const order = ` ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 3`
 	c.exec("SET enable_seqscan = off") // which so small a table would get
 	c.finds("SELECT id FROM docs" + order)
@@ -203,8 +209,11 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		"escape character":       amidPipeline(`SELECT id FROM docs WHERE id LIKE 'own\'` + order),
 		"statement timeout":      {query("BEGIN; SET LOCAL statement_timeout = '1s'"), query("SELECT id FROM docs WHERE nap(n)" + order), query("END")},
 	} {
+		s.link.paths()
 		replies := strings.Join(c.trace(messages), "\n")
 		wantMention(t, replies, want)
+		// Amid a pipeline, a filter that could fail is left to Postgres. All others get keys from the index.
+		wantEqual(t, want+": it was given keys", s.link.paths().ordinary == 1, want != "escape character")
 		// The policy itself has the mark, with no digit after it.
 		for _, leak := range []string{"HIDDEN2", "HIDDEN3", "Candidates", "Rounds"} {
 			if strings.Contains(replies, leak) {
@@ -233,7 +242,7 @@ func TestRecallAmongTheRowsThatPass(t *testing.T) {
 			}
 			return strings.Contains(c.watcher.status()[0].Detail, steered)
 		})
-		found := 0
+		found, before := 0, c.answered()
 		for range 100 {
 			vector := source.next(20)
 			got, want := c.rows(sql, vector), "\n"+c.oracle.value(sql, vector)+"\n"
@@ -242,6 +251,7 @@ func TestRecallAmongTheRowsThatPass(t *testing.T) {
 				found += strings.Count(want, "\n"+id+"\n")
 			}
 		}
+		wantEqual(t, "searches that the index answered", c.answered()-before, 100)
 		if found < 880 {
 			t.Errorf("where %s, %d of 1000 rows were found", filter, found)
 		}

@@ -95,6 +95,10 @@ func TestClientThatStopsReadingHoldsUpNobody(t *testing.T) {
 	s.direct.exec(promote + "7")
 	c.exec("SET sindi.fallback = error")
 	c.agrees(topOfW)
+	// The counts of the status would include the searches of the client that has stalled.
+	if read := c.reads("docs", bestOfW); read > 100 {
+		t.Errorf("Postgres read %d rows", read)
+	}
 	for _, raw := range []*rawConn{endless, searching, flooding} {
 		raw.Close()
 	}

@@ -64,8 +64,10 @@ func TestCommitCountsWholeOrNotAtAll(t *testing.T) {
 	// The page still ends on the same row.
 	c.exec("SET sindi.recall = 1")
 	s.direct.exec(reset)
-	got := s.overtake(c, topOfW, "pgsindi_score", `UPDATE docs SET embedding = jsonb_build_object('w', 1000 + id) WHERE id IN (1, 299)`)
-	wantEqual(t, "the best rows", got, c.oracle.value(topOfW))
+	c.wantAnswers("a page that ends on the same row", 1, func() {
+		got := s.overtake(c, topOfW, "pgsindi_score", `UPDATE docs SET embedding = jsonb_build_object('w', 1000 + id) WHERE id IN (1, 299)`)
+		wantEqual(t, "the best rows", got, c.oracle.value(topOfW))
+	})
 }
 
 func TestPartitionChangesBeforeTheFetch(t *testing.T) {
@@ -74,8 +76,12 @@ func TestPartitionChangesBeforeTheFetch(t *testing.T) {
 		"TRUNCATE low; INSERT INTO low SELECT jsonb_build_object('w', 1000 - n), 0, n FROM generate_series(1, 199) n",
 		`ALTER TABLE low SET UNLOGGED; UPDATE low SET embedding = jsonb_build_object('w', 2000 + id); ALTER TABLE low SET LOGGED`,
 	} {
+		// The index picks candidates, or overtake would not return. The change then puts it out of date.
 		c := s.searcher()
+		before := c.searches("left to Postgres")
 		got := s.overtake(c, topOfW, "pgsindi_score", change)
 		wantEqual(t, "the best rows after "+change, got, c.oracle.value(topOfW))
+		c.awaitReady(1)
+		wantEqual(t, "searches left to Postgres after "+change, c.searches("left to Postgres")-before, 1)
 	}
 }

@@ -111,13 +111,14 @@ func TestMigrationBehindASnapshot(t *testing.T) {
 			s.direct.exec(`ALTER TABLE docs ADD other jsonb; UPDATE docs SET other = jsonb_build_object('w', id);
 				CREATE TABLE outside (LIKE docs); INSERT INTO outside (id, embedding) VALUES (1000, '{"w": 9999}')`)
 			c := s.linked().serve().searcher()
+			c.finds(topOfW, simple)
 			c.both("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
 			// The proxy's next look at the catalog is held up, so it does not see the change.
 			reached, release := s.link.stopAt("stmtcache")
 			defer release()
 			<-reached
 			s.direct.exec(change)
-			c.agrees(topOfW, simple)
+			c.relays(topOfW, simple)
 		})
 	}
 }
@@ -145,9 +146,9 @@ func TestPartitions(t *testing.T) {
 		c.finds(topOfW)
 		c.finds(`SELECT id FROM docs WHERE tenant_id = 3 AND id > 100 ORDER BY sparse_ip(embedding, '{"w": 1}'), id LIMIT 5`)
 	}
-	c.agrees(strings.Replace(topOfW, "FROM", "FROM ONLY", 1))
+	c.relays(strings.Replace(topOfW, "FROM", "FROM ONLY", 1))
 	c.exec(`BEGIN; UPDATE low SET embedding = '{"w": 9999}' WHERE id = 4`)
-	wantEqual(t, "the transaction's own row in a partition", c.number(bestOfW), 4)
+	c.wantAnswers("after a write", 0, func() { wantEqual(t, "the transaction's own row in a partition", c.number(bestOfW), 4) })
 	c.exec("ROLLBACK")
 	c.both("BEGIN ISOLATION LEVEL REPEATABLE READ")
 	c.finds(topOfW)

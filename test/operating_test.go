@@ -131,8 +131,10 @@ func TestRebuildKeepsServing(t *testing.T) {
 	c.exec("SET sindi.fallback = error")
 	var done atomic.Bool
 	var searching sync.WaitGroup
+	searches := 0
+	d.link.paths()
 	searching.Go(func() {
-		for !done.Load() {
+		for ; !done.Load(); searches++ {
 			best, err := c.try(bestOfW)
 			wantEqual(t, "the best row", fmt.Sprint(best, err), "[1] <nil>")
 		}
@@ -141,6 +143,7 @@ func TestRebuildKeepsServing(t *testing.T) {
 	pgtest.Eventually(t, "the new index", func() bool { return loads() == 2 })
 	done.Store(true)
 	searching.Wait()
+	wantEqual(t, "searches that were given keys from an index", d.link.paths(), paths{ordinary: searches})
 	d.expect(2, "it has been rebuilt")
 
 	// One that is asked for while the proxy is down follows its restart.

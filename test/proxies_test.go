@@ -51,6 +51,8 @@ func TestCancelThroughAnotherProxy(t *testing.T) {
 		first.direct.exec("SELECT pg_advisory_lock(1)")
 		outcome := c.begin(sql)
 		first.admin.until("SELECT wait_event = $2 FROM pg_stat_activity WHERE pid = $1", pid, event)
+		wantEqual(t, sql+" is restricted to the index's keys",
+			first.admin.value("SELECT query LIKE '%pgsindi_score%' FROM pg_stat_activity WHERE pid = $1", pid) == "t", event == "advisory")
 		wantEqual(t, "the reply", dialRaw(t, second.proxyAddr).exchange(&pgproto3.CancelRequest{ProcessID: pid, SecretKey: key}), "closed")
 		_, err := outcome()
 		wantEqual(t, sql, sqlState(err), "57014")

@@ -14,12 +14,12 @@ import (
 
 func TestClientsLogInAsThemselves(t *testing.T) {
 	s := newSite(t).docs(corpus.Sparsevec, 100).serve("--fallback", "error")
-	s.searcher()
+	counts := s.searcher()
 	for role, encryption := range map[string]string{"by_md5": "md5", "by_scram": "scram-sha-256"} {
 		s.admin.exec("DROP ROLE IF EXISTS " + role + "; SET password_encryption = '" + encryption + "'; CREATE ROLE " + role + " LOGIN PASSWORD 'right' IN ROLE " + s.owner)
 		c := dial(t, s.proxyURL(role+":right"))
 		wantEqual(t, "user", c.value("SELECT current_user"), role)
-		wantEqual(t, "rows", len(c.rows(top, "{1:1}/300")), 10)
+		counts.wantAnswers(role, 1, func() { wantEqual(t, "rows", len(c.rows(top, "{1:1}/300")), 10) })
 		_, err := pgx.Connect(ctx, s.proxyURL(role+":wrong"))
 		if err == nil {
 			t.Fatalf("%s got in with a wrong password", role)
@@ -79,7 +79,7 @@ func TestCancel(t *testing.T) {
 	}
 	const search = " ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 1"
 	wantMention(t, c.canceled("SELECT pg_sleep(3600)", activity("wait_event = 'PgSleep'")), "57014")
-	wantMention(t, c.canceled("SELECT id FROM docs WHERE slow()"+search, activity("wait_event = 'PgSleep'")), "57014")
+	wantMention(t, c.canceled("SELECT id FROM docs WHERE slow()"+search, activity("wait_event = 'PgSleep' AND query LIKE '%pgsindi_score%'")), "57014")
 
 	resume := s.stallStream()
 	s.direct.exec("UPDATE docs SET title = 'new'")

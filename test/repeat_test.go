@@ -255,7 +255,7 @@ func TestRecallIsSteered(t *testing.T) {
 		c.exec("SET sindi.recall = 0.5")
 		rough := c.rows(sql, query)
 		c.exec("SET sindi.recall = 1")
-		if !slices.Equal(rough, c.agrees(sql, query)) {
+		if !slices.Equal(rough, c.finds(sql, query)) {
 			differ++
 		}
 	}

@@ -65,8 +65,12 @@ func TestEveryKindOfChange(t *testing.T) {
 					"TRUNCATE docs",
 				} {
 					s.direct.exec(change)
-					c.finds(top, toasted)
-					c.finds(top, source.next(30))
+					check := c.finds
+					if change == "TRUNCATE docs" {
+						check = c.handles // an empty table needs no index
+					}
+					check(top, toasted)
+					check(top, source.next(30))
 					wantEqual(t, "rows after "+change[:13], int(*c.status()[0].Rows), s.direct.number("SELECT count(embedding) FROM docs"))
 				}
 			})
@@ -144,6 +148,7 @@ func TestSnapshotBesideWrites(t *testing.T) {
 		wantEqual(t, "the best row", c.value(bestEmbedding), `{"w": 9}`)
 		c.exec("COMMIT")
 	}
+	wantEqual(t, "searches that the index answered", c.answered(), 200)
 }
 
 func TestPostgresAnswersWhileTheIndexBuilds(t *testing.T) {

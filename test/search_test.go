@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -98,10 +99,13 @@ func TestOrderToTheLastRow(t *testing.T) {
 		c := newSite(t).docs(kind, 500).serve().searcher()
 		empty := map[corpus.Type]string{corpus.Sparsevec: "{}/300", corpus.JSONB: "{}"}[kind]
 		for _, query := range []string{one(kind, 5, 1), one(kind, 5, -1), newVectors(kind, 2).next(40), empty} {
-			for _, page := range []string{"LIMIT 1", "LIMIT 60", "LIMIT 20 OFFSET 465", "LIMIT 495", "LIMIT 9999", "LIMIT 5 OFFSET 600"} {
-				c.finds("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id "+page, query)
-				c.finds("SELECT sparse_ip(embedding, $1) = 0 FROM docs ORDER BY sparse_ip(embedding, $1) "+page, query)
-				c.finds("SELECT id FROM docs ORDER BY -sparse_ip(embedding, $1) DESC, id DESC "+page, query)
+			for page, check := range map[string]func(string, ...any) []string{
+				"LIMIT 1": c.finds, "LIMIT 60": c.finds, "LIMIT 20 OFFSET 465": c.finds, "LIMIT 495": c.finds,
+				"LIMIT 9999": c.handles, "LIMIT 5 OFFSET 600": c.handles,
+			} {
+				check("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id "+page, query)
+				check("SELECT sparse_ip(embedding, $1) = 0 FROM docs ORDER BY sparse_ip(embedding, $1) "+page, query)
+				check("SELECT id FROM docs ORDER BY -sparse_ip(embedding, $1) DESC, id DESC "+page, query)
 			}
 		}
 		c.relays("SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 0", empty)
@@ -149,7 +153,7 @@ func TestNamesMeanWhatTheSessionSays(t *testing.T) {
 }
 
 func TestErrorsArePostgressOwn(t *testing.T) {
-	s := newSite(t).docs(corpus.Sparsevec, 300).serve()
+	s := newSite(t).docs(corpus.Sparsevec, 300).linked().serve()
 	c := s.searcher()
 	for _, sql := range []string{
 		"SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/7') LIMIT 3",
@@ -172,6 +176,8 @@ func TestErrorsArePostgressOwn(t *testing.T) {
 			}
 		}
 	}
+	// The division by zero is the one error that the proxy meets only after it has searched.
+	wantEqual(t, "restricted statements that failed", s.link.paths(), paths{ordinary: 2 * len(queryModes)})
 	c.finds(top, one(corpus.Sparsevec, 1, 1))
 }
 
@@ -238,12 +244,19 @@ func TestJSONBOfEveryShape(t *testing.T) {
 		`{"a": 1e400}`, `{"a": -1e30}`, `{"a": 1e-400}`, `{"a": 1e-42}`, `{"": 4, "\"\\\n": 5, "\u00e9": 1}`, `{"a": -0.5, "😀": 8}`,
 	}
 	s.direct.exec("INSERT INTO docs (embedding) SELECT unnest($1::text[])::jsonb", values)
+	// These make the table worth an index. They tie with the rows that score zero, and come after them.
+	s.direct.exec(`INSERT INTO docs (embedding) SELECT '{"other": 1}' FROM generate_series(1, 500)`)
+	outOfRange := []string{`{"a": 1e400}`, `{"a": -1e30}`, `{"a": 1e-42}`} // for a query of the index
 	for _, query := range append(values, `{"a": 9, "a": -1}`, ` { "\ud83d\ude00" : 1E+0 , "b" : true } `) {
 		for _, limit := range []int{1, 2, 5, 12} {
-			c.agrees("SELECT id, sparse_ip(embedding, $1) FROM docs ORDER BY 2, 1 LIMIT $2", query, limit)
+			const sql = "SELECT id, sparse_ip(embedding, $1) FROM docs ORDER BY 2, 1 LIMIT $2"
+			if slices.Contains(outOfRange, query) {
+				c.relays(sql, query, limit)
+			} else {
+				c.finds(sql, query, limit)
+			}
 		}
 	}
-	c.finds(top, `{"a": 1}`)
 }
 
 func TestRowsAtTheLimits(t *testing.T) {

@@ -1,9 +1,10 @@
 package test
 
 import (
-	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -48,16 +49,42 @@ func (c *searcher) both(sql string) {
 	c.oracle.exec(sql)
 }
 
-// answered returns how many searches the indexes have answered.
-func (c *searcher) answered() (total int) {
+// searches returns how many searches the status shows with an outcome, such as "answered".
+// An index that is not ready shows none.
+func (c *searcher) searches(outcome string) (total int) {
 	c.t.Helper()
+	count := regexp.MustCompile(`(\d+) ` + outcome)
 	for _, status := range c.watcher.status() {
-		var n int
 		_, counts, _ := strings.Cut(status.Detail, "searches: ")
-		_, _ = fmt.Sscan(counts, &n) // an index that is not ready shows none
-		total += n
+		if match := count.FindStringSubmatch(counts); match != nil {
+			n, _ := strconv.Atoi(match[1])
+			total += n
+		}
 	}
 	return total
+}
+
+// answered returns how many searches the indexes have answered.
+func (c *searcher) answered() int {
+	c.t.Helper()
+	return c.searches("answered")
+}
+
+// handled also counts the searches for which the proxy chose a scan, because a list of keys would save nothing.
+func (c *searcher) handled() int {
+	c.t.Helper()
+	return c.searches("answered") + c.searches("scanned")
+}
+
+// wantAnswers checks how many searches the indexes answer while run runs. It takes this count to prove
+// the use of an index: sindi.fallback = error raises nothing for a statement that the proxy fails to recognize.
+func (c *searcher) wantAnswers(what string, want int, run func()) {
+	c.t.Helper()
+	before := c.answered()
+	run()
+	if got := c.answered() - before; got != want {
+		c.t.Errorf("%s: the index answered %d searches, want %d: %+v", what, got, want, c.watcher.status())
+	}
 }
 
 // agrees checks that the proxy returns what Postgres does, whoever answers.
@@ -77,12 +104,19 @@ func (c *searcher) agrees(sql string, args ...any) []string {
 }
 
 // finds checks that the index answers, with what Postgres would.
-func (c *searcher) finds(sql string, args ...any) []string {
+func (c *searcher) finds(sql string, args ...any) (rows []string) {
 	c.t.Helper()
-	before := c.answered()
+	c.wantAnswers(sql, 1, func() { c.t.Helper(); rows = c.agrees(sql, args...) })
+	return rows
+}
+
+// handles is finds for a search that needs most of its table's rows, so that the proxy may choose a scan.
+func (c *searcher) handles(sql string, args ...any) []string {
+	c.t.Helper()
+	before := c.handled()
 	rows := c.agrees(sql, args...)
-	if c.answered() != before+1 {
-		c.t.Errorf("%s: the index did not answer: %+v", sql, c.watcher.status())
+	if c.handled() != before+1 {
+		c.t.Errorf("%s: the proxy left the search to Postgres: %+v", sql, c.watcher.status())
 	}
 	return rows
 }
@@ -90,11 +124,7 @@ func (c *searcher) finds(sql string, args ...any) []string {
 // relays checks that Postgres answers.
 func (c *searcher) relays(sql string, args ...any) {
 	c.t.Helper()
-	before := c.answered()
-	c.agrees(sql, args...)
-	if c.answered() != before {
-		c.t.Errorf("%s: the index answered", sql)
-	}
+	c.wantAnswers(sql, 0, func() { c.t.Helper(); c.agrees(sql, args...) })
 }
 
 // reads returns how many rows of a table a statement makes Postgres read, by its own counters.

@@ -47,7 +47,7 @@ func TestWaitIsBounded(t *testing.T) {
 		t.Error("the status shows no lag")
 	}
 	c.exec("SET sindi.consistency = eventual; SET sindi.fallback = error")
-	wantEqual(t, "rows without the wait", len(c.rows(top, "{1:1}/300")), 10)
+	c.wantAnswers("without the wait", 1, func() { wantEqual(t, "rows without the wait", len(c.rows(top, "{1:1}/300")), 10) })
 	resume()
 	c.exec("RESET sindi.consistency")
 	c.watcher.awaitCaughtUp()
@@ -102,7 +102,8 @@ func TestPrivilegesAndRowSecurity(t *testing.T) {
 	c.finds(top, query)
 
 	s.direct.exec("ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON docs USING (tenant_id = 3)")
-	c.agrees(top, query)
+	c.awaitReady(1)
+	c.finds(top, query)
 	if c.status()[0].Rows != nil {
 		t.Error("the status counts rows that the policy hides")
 	}
@@ -110,9 +111,10 @@ func TestPrivilegesAndRowSecurity(t *testing.T) {
 
 func TestOtherDatabasesAreRelayed(t *testing.T) {
 	s, other := newSite(t).docs(corpus.Sparsevec, 100).serve("--fallback", "error"), emptySite(t, cluster).install().docs(corpus.Sparsevec, 300)
-	s.searcher()
+	c := s.searcher()
 	other.proxyAddr = s.proxyAddr
 	wantEqual(t, "rows", other.dialProxy(other.owner).value(top, "{1:1}/300"), other.direct.value(top, "{1:1}/300"))
+	wantEqual(t, "searches that the index answered", c.answered(), 0)
 }
 
 func TestCommandLine(t *testing.T) {

@@ -229,6 +229,7 @@ func TestPagesFitTogether(t *testing.T) {
 		"SELECT id, dense_rank() OVER w, row_number() OVER w AS n FROM docs WINDOW w AS (ORDER BY §) ORDER BY n",
 	} {
 		var ids []string
+		answered, handled := c.answered(), c.handled()
 		for offset := 0; offset < 630; offset += 35 {
 			for _, row := range c.rows(strings.ReplaceAll(sql, "§", "(embedding <#> '{1:1}/300')")+" LIMIT 35 OFFSET $1", offset) {
 				columns := strings.Split(row, "|")
@@ -236,6 +237,11 @@ func TestPagesFitTogether(t *testing.T) {
 					wantEqual(t, "row number", columns[2], fmt.Sprint(len(ids)))
 				}
 			}
+		}
+		// The last pages need all rows, so the proxy may choose a scan for them.
+		wantEqual(t, "pages that the proxy handled", c.handled()-handled, 630/35)
+		if n := c.answered() - answered; n < 3 {
+			t.Errorf("the index answered only %d pages", n)
 		}
 		wantEqual(t, "rows", len(ids), 600)
 		wantEqual(t, "distinct rows", len(slices.Compact(slices.Sorted(slices.Values(ids)))), 600)

@@ -54,7 +54,7 @@ func TestOwnWritesCount(t *testing.T) {
 		c.exec("BEGIN; INSERT INTO inbox VALUES (0); SELECT FROM docs WHERE id = 1 FOR UPDATE; SAVEPOINT a")
 		c.finds(topOfW)
 		c.exec(write)
-		wantEqual(t, "the best row after "+write, c.number(bestOfW), 7)
+		c.wantAnswers("after "+write, 0, func() { wantEqual(t, "the best row after "+write, c.number(bestOfW), 7) })
 		c.exec("ROLLBACK TO a")
 		c.finds(topOfW)
 		c.exec("ROLLBACK")
@@ -163,4 +163,5 @@ func TestSearchSeesTheCommitOfATransactionThatSearched(t *testing.T) {
 		c.exec(fmt.Sprint(promote, id, "; COMMIT"))
 		wantEqual(t, "the best row", c.number(bestOfW), id)
 	}
+	wantEqual(t, "searches that the index answered", c.answered(), 2*19)
 }

@@ -18,6 +18,7 @@ func TestSideEffectsHappenOnce(t *testing.T) {
 	c.exec("CREATE FUNCTION tick(docs) RETURNS int8 RETURN nextval('calls')")
 	c.rows("SELECT docs.tick FROM docs WHERE id % 90 = 1 ORDER BY sparse_ip(embedding, $1) LIMIT 10", one(corpus.Sparsevec, 1, 1))
 	wantEqual(t, "calls written as a column", c.number("SELECT currval('calls')"), 20)
+	wantEqual(t, "searches that the index answered", c.answered(), 2)
 }
 
 // An HNSW scan returns at most hnsw.ef_search rows, so a twin that used it would come short.
@@ -30,6 +31,7 @@ func TestBesideAnHNSWIndex(t *testing.T) {
 	c.awaitReady(1)
 	c.exec("SET enable_sort = off; SET sindi.fallback = error")
 	wantEqual(t, "rows", c.value("SELECT id FROM docs ORDER BY embedding <#> $1 LIMIT 300", query), want)
+	wantEqual(t, "searches that the index answered", c.answered(), 1)
 }
 
 func TestTwinIsReadAnewWithTheStatement(t *testing.T) {

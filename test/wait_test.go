@@ -80,6 +80,7 @@ func TestSearchWaitsForABuild(t *testing.T) {
 	finish()
 	best, err := outcome()
 	wantEqual(t, "the best row", fmt.Sprint(best, err), "7<nil>")
+	wantEqual(t, "searches that the index answered", s.searcher().answered(), 1)
 }
 
 func TestOnlySoManyFallbacksRun(t *testing.T) {
