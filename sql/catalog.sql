@@ -5,8 +5,20 @@ DECLARE
     installed integer;
     sharding  text;
 BEGIN
-    -- Two installs at once take turns. The number is "pgsindi" in ASCII.
-    PERFORM pg_catalog.pg_advisory_xact_lock(31638942974567529);
+    -- Two installs at once take turns. The number is "pgsindi" in ASCII. Any role can take
+    -- that lock, so this waits only for a holder that has our role's rights.
+    WHILE NOT pg_catalog.pg_try_advisory_xact_lock(31638942974567529) LOOP
+        PERFORM pg_catalog.pg_stat_clear_snapshot();
+        IF NOT EXISTS (
+            SELECT FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_stat_activity holder USING (pid)
+             WHERE l.locktype = 'advisory' AND l.granted AND l.objsubid = 1 AND (l.classid::bigint << 32) | l.objid::bigint = 31638942974567529
+               AND holder.datname = pg_catalog.current_database() AND pg_catalog.pg_has_role(holder.usesysid, current_user, 'MEMBER')) THEN
+            -- The holder may just have ended.
+            PERFORM pg_catalog.pg_try_advisory_xact_lock(31638942974567529);
+            EXIT;
+        END IF;
+        PERFORM pg_catalog.pg_sleep(0.05);
+    END LOOP;
 
     IF pg_catalog.current_setting('server_version_num')::integer < 140000 THEN
         RAISE 'pgsindi needs PostgreSQL 14 or later, and this is %', pg_catalog.current_setting('server_version')
@@ -85,7 +97,6 @@ DECLARE
     citus text[] := ARRAY(SELECT name FROM unnest('{citus.enable_ddl_propagation,citus.use_citus_managed_tables}'::text[]) name
                            WHERE current_setting(name, true) = 'on');
 BEGIN
-    PERFORM pg_advisory_xact_lock(31638942974567529);
     PERFORM set_config(name, 'off', true) FROM unnest(citus) name;
 
     IF to_regclass('sindi.schema_version') IS NULL THEN
@@ -107,7 +118,7 @@ BEGIN
     END IF;
 
     CREATE OR REPLACE VIEW sindi.indexed_columns AS
-    SELECT x.id, x.relation, a.attname AS attribute, a.attnum, x.options
+    SELECT x.id, x.relation, a.attname AS attribute, a.attnum, x.options - 'edition' AS options
     FROM sindi.indexes x
     JOIN pg_attribute a ON a.attrelid = x.relation AND NOT a.attisdropped
      AND a.attnum = sindi.attnum_of(x.relation, x.created_oid, x.created_attnum, x.created_name);

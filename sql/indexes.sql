@@ -131,14 +131,14 @@ BEGIN
 END
 $$;
 
--- Each proxy loads the index anew, and searches the old one meanwhile. It notices by the row's new xmin.
+-- Each proxy loads the index anew, and searches the old one meanwhile. It notices by the new edition.
 CREATE OR REPLACE FUNCTION sindi.rebuild_index(relation regclass, attribute name)
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 BEGIN
     PERFORM sindi.begin_change(relation, attribute);
 
-    UPDATE sindi.indexes x SET options = x.options
+    UPDATE sindi.indexes x SET options = x.options || jsonb_build_object('edition', pg_current_xact_id()::text)
      WHERE x.id = (SELECT c.id FROM sindi.indexed_columns c WHERE c.relation = relation AND c.attribute = attribute);
     IF NOT FOUND THEN
         RAISE 'column "%" of % has no index', attribute, relation

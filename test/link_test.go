@@ -10,7 +10,7 @@ import (
 // A link stands for the network between the proxy and Postgres.
 type link struct {
 	listener net.Listener
-	copies   atomic.Int64 // counts the reads of a table
+	copies   atomic.Int64 // counts the COPY statements of loads, which alone say TO STDOUT in just that way
 	counter  pathCounter
 
 	mu      sync.Mutex

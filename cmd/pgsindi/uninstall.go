@@ -25,7 +25,11 @@ On a Citus coordinator it does the same on each worker.`,
 		Example: `  pgsindi uninstall --upstream postgres://app@localhost/shop`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, out := cmd.Context(), cmd.OutOrStdout()
-			conn, err := connectUpstream(ctx, upstream)
+			config, err := parseUpstream(upstream)
+			if err != nil {
+				return err
+			}
+			conn, err := schema.ConnectToUninstall(ctx, config)
 			if err != nil {
 				return err
 			}

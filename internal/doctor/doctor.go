@@ -76,6 +76,8 @@ func newCheckup(config *pgx.ConnConfig, options Options) *checkup {
 	if c.config.ConnectTimeout == 0 {
 		c.config.ConnectTimeout = connectTimeout
 	}
+	// No check may wait behind a migration, and so hold up the statements behind that.
+	schema.PinSettings(&c.config.Config, map[string]string{"lock_timeout": "200ms", "statement_timeout": "10s", "jit": "off", schema.HideShards: "off"})
 	return c
 }
 
@@ -117,12 +119,7 @@ func (c *checkup) checkKernel() {
 
 func (c *checkup) connect(ctx context.Context) bool {
 	var err error
-	if c.conn, err = pgx.ConnectConfig(ctx, c.config); err == nil {
-		// No check may wait behind a migration, and so hold up the statements behind that.
-		_, err = c.conn.Exec(ctx, "SET search_path = pg_catalog, pg_temp; SET lock_timeout = '200ms'; SET statement_timeout = '10s'; SET jit = off; "+
-			schema.ShowShards)
-	}
-	if err != nil {
+	if c.conn, err = pgx.ConnectConfig(ctx, c.config); err != nil {
 		c.note(Problem, "connection", cause(err), "Check the host, port, database, user, password and sslmode in --upstream, and pg_hba.conf.", directHosts...)
 		return false
 	}

@@ -6,11 +6,9 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
-	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
-	"github.com/pgsindi/pgsindi/internal/vector"
 )
 
 const (
@@ -31,7 +29,7 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 		schema.Publication, schema.FunctionMark, schema.Announcements).Scan(&installed, &published, &citus, &announces, &lacksFunction)
 	version := schema.Version
 	if err == nil && installed {
-		err = c.conn.QueryRow(ctx, "SELECT max(version) FROM sindi.schema_version").Scan(&version)
+		version, err = replica.ReadVersion(ctx, c.conn)
 	}
 	switch {
 	case err != nil:
@@ -67,13 +65,11 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 }
 
 func (c *checkup) checkLostColumns(ctx context.Context) error {
-	rows, _ := c.conn.Query(ctx, `SELECT format('%s.%s', x.relation, x.created_name), format('SELECT sindi.drop_index(%L, %L);', x.relation, x.created_name)
-		FROM sindi.indexes x JOIN pg_class c ON c.oid = x.relation WHERE x.id NOT IN (SELECT id FROM sindi.indexed_columns) ORDER BY x.id`)
-	var name, drop string
-	_, err := pgx.ForEachRow(rows, []any{&name, &drop}, func() error {
-		c.note(Problem, "index", name+": the column has been dropped, or was renamed before a dump", "Index the column that takes its place, or: "+drop)
-		return nil
-	})
+	lost, err := replica.ReadLostColumns(ctx, c.conn)
+	for _, column := range lost {
+		c.note(Problem, "index", column.Name+": the column has been dropped, or was renamed before a dump",
+			"Index the column that takes its place, or: "+column.Drop)
+	}
 	return err
 }
 
@@ -97,9 +93,13 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 		if c.Resumes {
 			continue
 		}
-		rows, bytes, err := c.estimate(ctx, x)
+		sample, err := replica.SampleIndex(ctx, c.config, x.ID, sampleRows)
+		rows, bytes := sample.Rows, uint64(float64(sample.Rows)*(rowBytes+entryBytes*sample.Entries))
 		if total += bytes; err != nil {
 			c.note(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
+		} else if text, fix, hindered := strings.Cut(sample.Hindrance, ". "); hindered {
+			c.note(Warning, "index", name+": its size was not estimated, and its load has to trust the table's owner, because "+text,
+				strings.TrimPrefix(fix, "Run: "))
 		} else if x.Shard {
 			shards, shardRows, shardBytes = shards+1, shardRows+rows, shardBytes+bytes
 		} else {
@@ -117,26 +117,4 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 		c.ok("memory", "%s", need)
 	}
 	return nil
-}
-
-// estimate goes by the table's first rows, and by the planner's idea of their number.
-func (c *checkup) estimate(ctx context.Context, x replica.Index) (rows int64, bytes uint64, err error) {
-	entries := `length(v::text) - length(replace(v::text, ':', ''))`
-	if x.Type == vector.JSONB {
-		entries = `(SELECT count(*) FROM jsonb_object_keys(CASE WHEN jsonb_typeof(v) = 'object' THEN v END))`
-	}
-	var mean float64
-	err = c.conn.QueryRow(ctx, fmt.Sprintf("SELECT coalesce(avg(coalesce(%s, 0)), 0)::float8, count(*) FROM (SELECT %s FROM %s LIMIT %d) AS sample (v)",
-		entries, pgx.Identifier{x.Attribute}.Sanitize(), x.Table, sampleRows)).Scan(&mean, &rows)
-	if err == nil && rows == sampleRows {
-		var plans []struct {
-			Plan struct {
-				Rows float64 `json:"Plan Rows"`
-			}
-		}
-		if err = c.conn.QueryRow(ctx, "EXPLAIN (FORMAT JSON) SELECT FROM "+x.Table).Scan(&plans); err == nil {
-			rows = max(rows, int64(plans[0].Plan.Rows))
-		}
-	}
-	return rows, uint64(float64(rows) * (rowBytes + entryBytes*mean)), err
 }

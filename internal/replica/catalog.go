@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -78,6 +79,42 @@ func (d *definition) same(other *definition) bool {
 		})
 }
 
+// fingerprint is an expression within definitionsQuery that changes whenever the rows may have changed
+// without a word in the replication stream. Checkpoints store its value, so its formula must stay.
+//
+// A catalog row's xmin changes with every ALTER that touches it, also one that is undone later. The
+// table's file is left out: TRUNCATE is streamed, and VACUUM FULL changes no value. The first word, the
+// start time, tells servers apart.
+const fingerprint = `concat_ws(' ',
+	EXTRACT(epoch FROM pg_postmaster_start_time()), c.oid, a.attnum, c.relreplident, i.indexrelid, tree.mark,
+	ARRAY(SELECT k.xmin FROM pg_attribute k
+	       WHERE k.attrelid = c.oid AND (k.attnum = a.attnum OR k.attnum = ANY (i.indkey) OR x.options -> 'filter_columns' ? k.attname::text)
+	       ORDER BY k.attnum),
+	(SELECT concat_ws(' ', r.oid, r.xmin, p.xmin) FROM pg_publication p, pg_publication_rel r
+	  WHERE p.pubname = $7 AND r.prpubid = p.oid AND r.prrelid = c.oid))`
+
+// edition is an expression within definitionsQuery that changes with each call of sindi.rebuild_index,
+// which notes the call among the options. In a schema that an earlier version installed, that function
+// changes only the row's xmin, which COPY cannot read. There, each update of sindi.indexes that
+// Postgres's statistics count stands for a call on all indexes.
+const edition = `coalesce(
+	CASE WHEN NOT x.options ? 'shard_of' THEN
+		(SELECT 'updates:' || nullif(pg_stat_get_tuples_updated(to_regclass('sindi.indexes')), 0) FROM pg_proc
+		  WHERE oid = to_regprocedure('sindi.rebuild_index(regclass, name)') AND prosrc NOT LIKE '%edition%') END,
+	concat('call:', x.options ->> 'edition'))`
+
+// tree has the table c and its descendants at any depth, as of the snapshot and without a lock on them.
+// Its mark, that of sindi.descendants_mark, changes when one comes, goes, or is rewritten or truncated.
+const tree = `LATERAL (
+	WITH RECURSIVE descendants (child, link, detaching) AS (
+		SELECT h.inhrelid, h.xmin, h.inhdetachpending FROM pg_inherits h WHERE h.inhparent = c.oid
+		UNION ALL
+		SELECT h.inhrelid, h.xmin, h.inhdetachpending FROM descendants JOIN pg_inherits h ON h.inhparent = child)
+	SELECT c.oid || array_agg(child), bool_or(detaching), encode(sha256(string_agg(
+		concat_ws(' ', child, link, (SELECT relfilenode FROM pg_class WHERE oid = child)), ',' ORDER BY child)::bytea), 'hex')
+	  FROM descendants) AS tree (oids, detaching, mark)`
+
+// definitionsQuery takes a listing and the publication's name. It names nothing outside pg_catalog.
 var definitionsQuery = `
 SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnamespace), a.attnum,
 	c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tree.oids, a.attname::text, a.atttypid,
@@ -110,26 +147,27 @@ SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnam
 	  WHERE f.attrelid = c.oid AND x.options -> 'filter_columns' ? f.attname::text AND f.attgenerated = ''
 	    AND f.atttypid = ANY ('{int2,int4,int8,text,varchar,uuid,bool}'::regtype[])
 	    AND NOT EXISTS (SELECT FROM pg_collation WHERE oid = f.attcollation AND NOT collisdeterministic)),
-	x.options, ` + schema.Fingerprint + `, x.xmin::text,
+	x.options, ` + fingerprint + `, ` + edition + `,
+	c.relhastriggers AND ` + schema.HasCitus + `,
 	(SELECT sum(pg_stat_get_live_tuples(oid))::int8 FROM unnest(tree.oids) oid),
 	EXISTS (SELECT FROM pg_class f WHERE f.oid = ANY (tree.oids) AND f.relfilenode <> coalesce(pg_relation_filenode(f.oid), 0)),
 	CASE
-	WHEN o.code IS NOT NULL AND x.options ? 'shard_of' THEN o.message || '. Change the distributed table, as "pgsindi doctor" says on the coordinator.'
-	WHEN o.code IS NOT NULL THEN o.message || '. ' || o.hint
-	WHEN NOT EXISTS (SELECT FROM pg_publication p WHERE p.pubname = $1) THEN
-		format('publication %s does not exist. Run "pgsindi install", and then sindi.create_index again.', $1)
+	WHEN o.cause IS NOT NULL AND x.options ? 'shard_of' THEN o.cause[1] || '. Change the distributed table, as "pgsindi doctor" says on the coordinator.'
+	WHEN o.cause IS NOT NULL THEN array_to_string(o.cause, '. ')
+	WHEN NOT EXISTS (SELECT FROM pg_publication p WHERE p.pubname = $7) THEN
+		format('publication %s does not exist. Run "pgsindi install", and then sindi.create_index again.', $7)
 	WHEN NOT EXISTS (SELECT FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
-	                  WHERE p.pubname = $1 AND r.prrelid = c.oid) THEN
-		format('table %s is not in publication %s. Run sindi.create_index again.', c.oid::regclass, $1)
+	                  WHERE p.pubname = $7 AND r.prrelid = c.oid) THEN
+		format('table %s is not in publication %s. Run sindi.create_index again.', c.oid::regclass, $7)
 	WHEN EXISTS (SELECT FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
-	              WHERE p.pubname = $1 AND r.prrelid = ANY (tree.oids)
+	              WHERE p.pubname = $7 AND r.prrelid = ANY (tree.oids)
 	                AND (NOT (p.pubinsert AND p.pubupdate AND p.pubdelete AND p.pubtruncate) OR p.pubviaroot
 	                     OR coalesce(to_jsonb(r) ->> 'prqual', to_jsonb(r) ->> 'prattrs') IS NOT NULL)) THEN
-		format('publication %s leaves out changes to %s. Remove its row filter, column list and options.', $1, c.oid::regclass)
-	WHEN EXISTS (SELECT FROM pg_publication p WHERE p.pubname = $1 AND to_jsonb(p) ->> 'pubgencols' <> 's')
+		format('publication %s leaves out changes to %s. Remove its row filter, column list and options.', $7, c.oid::regclass)
+	WHEN EXISTS (SELECT FROM pg_publication p WHERE p.pubname = $7 AND to_jsonb(p) ->> 'pubgencols' <> 's')
 	 AND EXISTS (SELECT FROM pg_attribute g WHERE g.attrelid = c.oid AND g.attgenerated <> ''
 	                AND (g.attnum = a.attnum OR g.attnum = ANY (i.indkey))) THEN
-		format('publication %s leaves out generated columns. Run sindi.create_index again.', $1)
+		format('publication %s leaves out generated columns. Run sindi.create_index again.', $7)
 	WHEN NOT has_schema_privilege(c.relnamespace, 'USAGE') THEN
 		format('the proxy''s role may not use the table''s schema. Run: GRANT USAGE ON SCHEMA %s TO %I;',
 		       c.relnamespace::regnamespace, current_user)
@@ -138,18 +176,53 @@ SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnam
 	WHEN row_security_active(c.oid) THEN
 		format('row security would hide rows from the proxy''s role. Run: ALTER ROLE %I BYPASSRLS;', current_user)
 	ELSE '' END
-FROM ` + schema.Indexes + `, sindi.obstacle(c.oid, a.attname) o,
-	LATERAL (SELECT array_agg(oid ORDER BY oid) FROM (SELECT c.oid UNION ALL SELECT child FROM sindi.descendants(c.oid)) t) AS tree (oids)
-WHERE $2 IN (x.id, 0::int8)
+FROM ` + listedColumns + `
+	LEFT JOIN pg_index i ON i.indrelid = c.oid AND i.indisvalid AND CASE WHEN c.relreplident = 'i' THEN i.indisreplident ELSE i.indisprimary END,
+	` + tree + `, LATERAL (SELECT ` + obstacle + ` OFFSET 0) AS o (cause)
+WHERE a.attnum IS NOT NULL
 ORDER BY x.id`
 
-// readDefinitions returns the index with the given id, or all for 0.
-func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
-	rows, _ := conn.Query(ctx, definitionsQuery, schema.Publication, id)
-	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
+// catalogPlans has definitionsQuery planned once in a session, and to use the catalogs' indexes however small they are then.
+const catalogPlans = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off"
+
+// readDefinitions returns the index with the given id, or all for 0. It reads them in
+// one snapshot: that of the session's transaction, or else that of one of its own.
+func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) (definitions []definition, err error) {
+	const idle = 'I'
+	begin, end := catalogPlans, "SET LOCAL enable_seqscan = on"
+	if conn.PgConn().TxStatus() == idle {
+		// After an error, COMMIT rolls back.
+		begin, end = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; "+catalogPlans, "COMMIT"
+	}
+	if _, err = conn.Exec(ctx, begin); err == nil {
+		definitions, err = queryDefinitions(ctx, conn, id)
+	}
+	_, ended := conn.Exec(ctx, end)
+	return definitions, cmp.Or(err, ended)
+}
+
+func queryDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
+	listed, err := readListing(ctx, conn, id)
+	if err != nil || len(listed.ids) == 0 {
+		return nil, err
+	}
+	var triggered []uint32 // on a node of Citus, where each distributed table has a trigger
+	rows, _ := conn.Query(ctx, definitionsQuery, append(listed.parameters(), schema.Publication)...)
+	definitions, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
+		var mayBeDistributed bool
 		err = row.Scan(&d.id, &d.relation, &d.namespace, &d.attnum,
 			&d.table, &d.partitioned, &d.shard, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
-			&d.options, &d.fingerprint, &d.edition, &d.rows, &d.rewritten, &d.problem)
+			&d.options, &d.fingerprint, &d.edition, &mayBeDistributed, &d.rows, &d.rewritten, &d.problem)
+		if slices.Sort(d.relations); mayBeDistributed {
+			triggered = append(triggered, d.relation)
+		}
 		return d, err
 	})
+	if err != nil || len(triggered) == 0 {
+		return definitions, err
+	}
+	// The rows of a distributed table are in its shards. What its own file may still hold is stale.
+	var distributed []uint32
+	err = conn.QueryRow(ctx, "SELECT array_agg(logicalrelid::oid) FROM pg_dist_partition WHERE logicalrelid::oid = ANY ($1)", triggered).Scan(&distributed)
+	return slices.DeleteFunc(definitions, func(d definition) bool { return slices.Contains(distributed, d.relation) }), err
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"maps"
 	"net"
 	"slices"
 	"strconv"
@@ -27,28 +26,40 @@ const (
 	readBuffer = 256 << 10
 )
 
-// sessionSettings override the role's and the database's. The first group makes
-// a key's text the same in the load and in the stream, and readable in any
-// client's session.
+// sessionSettings override the role's and the database's, besides those that schema.PinSettings
+// sets. The first group makes a key's text the same in the load and in the stream, and readable in
+// any client's session.
 var sessionSettings = map[string]string{
-	"client_encoding": "UTF8", "DateStyle": "ISO, MDY", "IntervalStyle": "iso_8601", "TimeZone": "UTC",
-	"extra_float_digits": "3", "bytea_output": "hex", "search_path": "pg_catalog, pg_temp",
+	"DateStyle": "ISO, MDY", "IntervalStyle": "iso_8601", "TimeZone": "UTC", "extra_float_digits": "3", "bytea_output": "hex",
 
 	"statement_timeout": "0", "lock_timeout": "0", "idle_in_transaction_session_timeout": "0", "idle_session_timeout": "0",
-	"default_transaction_isolation": "read committed", "default_transaction_read_only": "off",
-	"standard_conforming_strings": "on", "jit": "off", "max_parallel_workers_per_gather": "0",
-	// A load that policies would filter must fail instead.
-	"row_security": "off",
+	"transaction_timeout": "0", "default_transaction_isolation": "read committed", "default_transaction_read_only": "off",
+	"jit": "off", "max_parallel_workers_per_gather": "0",
 	// A forced flush need not wait for standbys.
 	"synchronous_commit": "local",
+	// Citus hides shards from pg_class, and takes a load's LOCK of a shard for a change.
+	schema.HideShards: "off", "citus.enable_manual_changes_to_shards": "on",
+}
+
+// withSetting returns a copy of a configuration from sessionConfig, whose sessions differ in one setting.
+// A start-up parameter would not do, since sessionSettings are applied after those.
+func withSetting(config *pgx.ConnConfig, name, value string) *pgx.ConnConfig {
+	config, before := config.Copy(), config.AfterConnect
+	config.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
+		if err := before(ctx, conn); err != nil {
+			return err
+		}
+		// A replication connection takes no parameters, and both strings are the program's own.
+		return conn.Exec(ctx, "SET "+name+" = '"+value+"'").Close()
+	}
+	return config
 }
 
 func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
 	config = config.Copy()
-	for name := range sessionSettings {
-		delete(config.RuntimeParams, strings.ToLower(name))
-	}
-	maps.Copy(config.RuntimeParams, sessionSettings)
+	schema.PinSettings(&config.Config, sessionSettings)
+	// These two could spoil the login's own statements: the one that pins the settings, and the check for target_session_attrs.
+	config.RuntimeParams["statement_timeout"], config.RuntimeParams["default_transaction_read_only"] = "0", "off"
 	if config.RuntimeParams["application_name"] == "" {
 		config.RuntimeParams["application_name"] = "pgsindi"
 	}
@@ -57,16 +68,6 @@ func sessionConfig(config *pgx.ConnConfig) *pgx.ConnConfig {
 	}
 	config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
 		return pgproto3.NewFrontend(bufio.NewReaderSize(r, readBuffer), w)
-	}
-	config.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
-		// Versions before 17 would refuse the first setting at startup. A database in SQL_ASCII
-		// may hold any bytes, and one that is not UTF-8, in any column, would end the stream.
-		// Citus takes a load's LOCK of a shard for a change.
-		return conn.Exec(ctx, `
-			SELECT set_config('transaction_timeout', '0', false) WHERE current_setting('transaction_timeout', true) IS NOT NULL;
-			SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE getdatabaseencoding() = 'SQL_ASCII';
-			SELECT set_config(name, 'on', false) FROM (VALUES ('citus.enable_manual_changes_to_shards')) s (name) WHERE current_setting(name, true) = 'off';
-			`+schema.ShowShards).Close()
 	}
 	return config
 }

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -54,12 +53,52 @@ func (l *load) copyTable(ctx context.Context, part *loadPart, exported string) (
 	}
 	l.log.Info("index loading", "index", d.name())
 	sink := &copySink{column: part.column, rows: &part.rows}
-	if _, err = conn.PgConn().CopyTo(ctx, sink, d.copyStatement()); errors.Is(err, errTooLarge) {
+	switch err = l.copyRows(ctx, conn, &d, sink.put); {
+	case errors.Is(err, errTooLarge):
 		return err
-	} else if err != nil {
+	case errors.Is(err, errChanged), isUnknownName(err):
+		return errChanged
+	case err != nil:
 		return fmt.Errorf("cannot read the table: %w", err)
 	}
 	return part.column.publish()
+}
+
+// copyRows reads a table that openTable has locked.
+func (l *load) copyRows(ctx context.Context, conn *pgx.Conn, d *definition, visit func([]field) error) error {
+	from, err := readSource(ctx, conn, d)
+	if err != nil {
+		return err
+	}
+	if from.hindrance == "" {
+		err = from.copyPlainly(ctx, conn, visit)
+	} else if err = l.allowPlanning(ctx, from, d); err == nil {
+		err = from.copyPlanned(ctx, conn, d.rowSource(), visit)
+	}
+	if err != nil {
+		return err
+	}
+	return checkTablesRead(ctx, conn, d.relations)
+}
+
+// allowPlanning returns an error unless a table that a plain COPY cannot read may be read by a SELECT.
+func (l *load) allowPlanning(ctx context.Context, from *source, d *definition) error {
+	conn, err := pgx.ConnectConfig(ctx, l.config)
+	if err != nil {
+		return err
+	}
+	defer hangUp(conn)
+	if err := from.checkPlanning(ctx, conn, d.relation); err != nil {
+		return err
+	}
+	l.log.Warn("the table is read by a SELECT, which trusts its owner not to slip code into it", "index", d.name(), "cause", from.hindrance)
+	return nil
+}
+
+// isUnknownName reports whether a statement failed because a table or its schema has been dropped or renamed.
+func isUnknownName(err error) bool {
+	const undefinedTable, undefinedSchema = "42P01", "3F000"
+	return sqlState(err) == undefinedTable || sqlState(err) == undefinedSchema
 }
 
 // rowSource names the table's rows in SQL.
@@ -70,20 +109,6 @@ func (d *definition) rowSource() string {
 	return "ONLY " + d.table
 }
 
-// copyStatement has keys and filter columns come as text.
-func (d *definition) copyStatement() string {
-	asText := func(name string) string { return fmt.Sprintf("format('%%s', %s)", pgx.Identifier{name}.Sanitize()) }
-	var fields []string
-	for _, column := range d.key {
-		fields = append(fields, asText(column.Name))
-	}
-	fields = append(fields, pgx.Identifier{d.attribute}.Sanitize())
-	for _, column := range d.filters {
-		fields = append(fields, fmt.Sprintf("CASE WHEN num_nulls(%s) = 0 THEN %s END", pgx.Identifier{column.Name}.Sanitize(), asText(column.Name)))
-	}
-	return fmt.Sprintf("COPY (SELECT %s FROM %s) TO STDOUT (FORMAT binary)", strings.Join(fields, ", "), d.rowSource())
-}
-
 // openTable enters the exported snapshot, and locks the table of an index
 // against rewrites, after which that snapshot would see it empty.
 func openTable(ctx context.Context, conn *pgx.Conn, id int64, exported string) (d definition, snapshot Snapshot, err error) {
@@ -92,11 +117,10 @@ func openTable(ctx context.Context, conn *pgx.Conn, id int64, exported string) (
 		return d, snapshot, err
 	}
 	before, err := readDefinitions(ctx, conn, id)
-	if err != nil || len(before) != 1 || before[0].problem != "" {
+	if err != nil || len(before) != 1 || before[0].problem != "" || isDropped(before[0].table) {
 		return d, snapshot, cmp.Or(err, errChanged)
 	}
-	const undefinedTable = "42P01"
-	if _, err := conn.Exec(ctx, "LOCK TABLE "+before[0].rowSource()+" IN ACCESS SHARE MODE"); sqlState(err) == undefinedTable {
+	if _, err := conn.Exec(ctx, "LOCK TABLE "+before[0].rowSource()+" IN ACCESS SHARE MODE"); isUnknownName(err) {
 		return d, snapshot, errChanged
 	} else if err != nil {
 		return d, snapshot, err
@@ -143,41 +167,33 @@ func (l *load) watch(ctx context.Context, part *loadPart, reader *pgx.Conn) erro
 	}
 }
 
-// A copySink takes a binary COPY. Postgres sends a message for each row, and
-// each message is one Write.
+// A copySink puts the rows of a load into a column.
 type copySink struct {
 	column *Column
 	rows   *atomic.Int64
-	begun  bool
-	fields []field
 	key    []byte
+	text   []byte // of the row's filter columns
 }
 
-var copySignature = []byte("PGCOPY\n\xff\r\n\x00")
-
-func (s *copySink) Write(message []byte) (int, error) {
-	d := decoder{rest: message}
-	if !s.begun {
-		s.begun = true
-		signature, _ := d.bytes(len(copySignature)), d.int32()
-		d.bytes(d.int32())
-		if !bytes.Equal(signature, copySignature) {
-			return 0, errMalformed
+// put takes the key's columns, the vector and the filter columns.
+func (s *copySink) put(row []field) (err error) {
+	c := s.column
+	s.key, s.text = s.key[:0], s.text[:0]
+	for i, column := range c.key {
+		if s.key, err = appendText(AppendKey(s.key, i, nil), row[i], column.Type); err != nil {
+			return err
 		}
 	}
-	s.fields = d.copyRow(s.fields[:0])
-	keyColumns := len(s.column.key)
-	switch {
-	case d.failed || len(d.rest) > 0 || len(s.fields) != 0 && len(s.fields) != keyColumns+1+len(s.column.filters):
-		return 0, errMalformed
-	case len(s.fields) == 0: // the trailer
-		return len(message), nil
-	}
-	s.key = s.key[:0]
-	for i, f := range s.fields[:keyColumns] {
-		s.key = AppendKey(s.key, i, f.value)
+	filters := row[len(c.key)+1:]
+	for i, column := range c.filters {
+		if start := len(s.text); filters[i].hasValue() {
+			if s.text, err = appendText(s.text, filters[i], column.Type); err != nil {
+				return err
+			}
+			filters[i] = field{fieldText, s.text[start:]}
+		}
 	}
 	s.rows.Add(1)
-	s.column.readLabels(s.key, s.fields[keyColumns+1:])
-	return len(message), s.column.put(s.key, s.fields[keyColumns])
+	c.readLabels(s.key, filters)
+	return c.put(s.key, row[len(c.key)])
 }

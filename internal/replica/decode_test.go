@@ -105,11 +105,14 @@ func FuzzStream(f *testing.F) {
 }
 
 func FuzzCopy(f *testing.F) {
-	f.Add([]byte(string(copySignature) + eightZeros + "\x00\x02\x00\x00\x00\x011\x00\x00\x00\x08\x01{\"a\":1}"))
-	f.Add([]byte(string(copySignature) + eightZeros + "\xff\xff"))
-	f.Fuzz(func(t *testing.T, message []byte) {
+	f.Add(true, []byte(string(copySignature)+eightZeros+"\x00\x02\x00\x00\x00\x011\x00\x00\x00\x08\x01{\"a\":1}"))
+	f.Add(true, []byte(string(copySignature)+eightZeros+"\xff\xff"))
+	f.Add(false, []byte("a\\tb\\\\\t{\"a\": 1}\n"))
+	f.Add(false, []byte("\t\\N\n"))
+	f.Fuzz(func(t *testing.T, binary bool, message []byte) {
 		sink := &copySink{column: testColumn(t), rows: new(atomic.Int64)}
-		if _, err := sink.Write(message); err != nil {
+		sink.column.key[0].Type = pgtype.TextOID
+		if _, err := (&copyReader{binary: binary, columns: 2, visit: sink.put}).Write(message); err != nil {
 			return
 		}
 		if held := sink.column.sets[setVectors].Len() + sink.column.sets[setNulls].Len() + sink.column.sets[setOutliers].Len(); held != int(sink.rows.Load()) {

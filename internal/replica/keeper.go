@@ -71,17 +71,17 @@ func (k *keeper) claim(ctx context.Context, conn *pgx.Conn) error {
 	if k.claimed == conn {
 		return nil
 	}
-	var alone, unlimited bool
-	var idle []string
-	err := conn.QueryRow(ctx, `SELECT pg_try_advisory_lock(hashtextextended($1, 0)), current_setting('max_slot_wal_keep_size') = '-1',
-		ARRAY(SELECT slot_name::text FROM pg_replication_slots WHERE starts_with(slot_name, $2) AND NOT active
-		         AND NOT (starts_with(slot_name, $1) AND database = current_database()))`,
-		k.slotPrefix(), schema.SlotPrefix).Scan(&alone, &unlimited, &idle)
-	if err != nil {
+	if err := claimIdentity(ctx, conn, k.slotPrefix()); err != nil {
 		return err
 	}
-	if !alone {
-		return errSharedFolder
+	var unlimited bool
+	var idle []string
+	err := conn.QueryRow(ctx, `SELECT current_setting('max_slot_wal_keep_size') = '-1',
+		ARRAY(SELECT slot_name::text FROM pg_replication_slots WHERE starts_with(slot_name, $2) AND NOT active
+		         AND NOT (starts_with(slot_name, $1) AND database = current_database()))`,
+		k.slotPrefix(), schema.SlotPrefix).Scan(&unlimited, &idle)
+	if err != nil {
+		return err
 	}
 	if k.claimed == nil && unlimited {
 		k.log.Warn("max_slot_wal_keep_size is unlimited, so while this proxy is down its slot retains WAL until the disk is full; set a limit")

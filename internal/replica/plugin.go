@@ -102,9 +102,8 @@ func TryPlugin(ctx context.Context, config *pgx.ConnConfig) error {
 	const lockNotAvailable = "55P03"
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	config = sessionConfig(config)
 	// Postgres loads the plugin before it waits for open transactions, so that wait can be cut short.
-	config.RuntimeParams["lock_timeout"] = "200ms"
+	config = withSetting(sessionConfig(config), "lock_timeout", "200ms")
 	// The name lacks the prefix of our slots, by which a running proxy is recognized.
 	s, err := dialSlot(ctx, config, "doctor_"+schema.SlotPrefix+slotSuffix(), manner{timeout: connectTimeout})
 	if err != nil {

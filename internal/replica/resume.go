@@ -1,10 +1,10 @@
 package replica
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -142,7 +142,10 @@ func (l *load) readColumn(part *loadPart) error {
 		return err
 	}
 	c := part.column
-	c.edition = cmp.Or(saved.Edition, c.edition)
+	// Earlier versions saved a bare transaction id, which cannot be compared with today's edition.
+	if strings.Contains(saved.Edition, ":") {
+		c.edition = saved.Edition
+	}
 	if err := c.charge(saved.Bytes); err != nil {
 		return err
 	}

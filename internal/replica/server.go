@@ -42,7 +42,7 @@ func readServer(ctx context.Context, conn *pgx.Conn) (s server, err error) {
 		&s.maxWALSize)
 	version := schema.Version
 	if err == nil && s.installed {
-		err = conn.QueryRow(ctx, "SELECT max(version) FROM sindi.schema_version").Scan(&version)
+		version, err = ReadVersion(ctx, conn)
 	}
 	if err != nil {
 		return s, err

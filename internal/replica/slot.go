@@ -63,10 +63,9 @@ type slot struct {
 }
 
 func dialSlot(ctx context.Context, config *pgx.ConnConfig, name string, m manner) (*slot, error) {
-	replication := config.Config.Copy()
-	replication.RuntimeParams["replication"] = "database"
 	// A walsender that is busy answers within half of this.
-	replication.RuntimeParams["wal_sender_timeout"] = milliseconds(m.timeout)
+	replication := &withSetting(config, "wal_sender_timeout", milliseconds(m.timeout)).Config
+	replication.RuntimeParams["replication"] = "database"
 	s := &slot{manner: m, name: name, role: config.User}
 	s.watchPlugin(replication)
 	conn, err := pgconn.ConnectConfig(ctx, replication)

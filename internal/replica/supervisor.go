@@ -135,8 +135,7 @@ func (s *supervisor) dropSpareSlots() {
 func (s *supervisor) connect(ctx context.Context) (err error) {
 	if s.conn == nil {
 		// A session that we have lost ends by itself, and frees the data directory's lock.
-		config := s.config.Copy()
-		config.RuntimeParams["idle_session_timeout"] = milliseconds(s.options.StreamTimeout + pollInterval)
+		config := withSetting(s.config, "idle_session_timeout", milliseconds(s.options.StreamTimeout+pollInterval))
 		s.conn, err = pgx.ConnectConfig(ctx, config)
 		s.knocked = time.Now()
 	} else if time.Since(s.knocked) > knockInterval {

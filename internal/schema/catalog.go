@@ -40,8 +40,6 @@ const (
 	Announcements = "pgsindi_citus"
 	// HideShards is the setting that keeps shards out of pg_class.
 	HideShards = "citus.override_table_visibility"
-	// ShowShards turns that off for a session.
-	ShowShards = `SELECT pg_catalog.set_config('` + HideShards + `', 'off', false) WHERE pg_catalog.current_setting('` + HideShards + `', true) IS NOT NULL`
 	// Plugin is the slots' decoder.
 	Plugin = "pgoutput"
 	// PluginPath is the same plugin by its path. For change data capture, Citus has

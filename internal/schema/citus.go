@@ -64,8 +64,9 @@ func clearWorkers(ctx context.Context, conn *pgx.Conn, script string) error {
 		return untouched(err)
 	}
 	locally := func(statements string) string {
-		return `DO $pgsindi$ BEGIN SET LOCAL citus.enable_ddl_propagation = off; SET LOCAL lock_timeout = '2s';
-			SET LOCAL search_path = pg_catalog, pg_temp; ` + statements + ` END $pgsindi$`
+		// The statements hold names that any role can choose, so no dollar quote is safe around them.
+		return "DO " + quoteLiteral(`BEGIN SET LOCAL citus.enable_ddl_propagation = off; SET LOCAL lock_timeout = '2s';
+			SET LOCAL search_path = pg_catalog, pg_temp; `+statements+` END`)
 	}
 	trial := locally(script + " RAISE SQLSTATE 'SI000'; EXCEPTION WHEN SQLSTATE 'SI000' THEN NULL;")
 	if _, err := conn.Exec(ctx, trial); err != nil {

@@ -27,9 +27,12 @@ const (
 // sparse_ip in functionSchema; if that is empty, where it already is, or else
 // in public.
 func Script(functionSchema string) string {
-	// The name lands inside a dollar-quoted block, so dollars are escaped too.
-	escaped := strings.NewReplacer(`\`, `\\`, `'`, `''`, `$`, `\x24`).Replace(functionSchema)
-	return strings.Replace(sql.Install(), ":'function_schema'", "E'"+escaped+"'", 1)
+	return strings.Replace(sql.Install(), ":'function_schema'", quoteLiteral(functionSchema), 1)
+}
+
+// quoteLiteral also escapes dollars, so that the literal may stand inside a dollar-quoted block.
+func quoteLiteral(text string) string {
+	return "E'" + strings.NewReplacer(`\`, `\\`, `'`, `''`, `$`, `\x24`).Replace(text) + "'"
 }
 
 // Install runs Script in one transaction.

@@ -20,15 +20,19 @@ const slotPatience = 10 * time.Second
 
 var functionNames = regexp.MustCompile(`CREATE OR REPLACE FUNCTION sindi\.(\w+)`)
 
+// ConnectToUninstall opens a session for Uninstall and DropSlots, which a superuser may run.
+func ConnectToUninstall(ctx context.Context, config *pgx.ConnConfig) (*pgx.Conn, error) {
+	config = config.Copy()
+	// Whoever reads our tables would queue behind a DROP that waits.
+	PinSettings(&config.Config, map[string]string{"lock_timeout": "2s"})
+	return pgx.ConnectConfig(ctx, config)
+}
+
 // Uninstall drops what Install has made. Nothing cascades: if a user's object
 // depends on ours, the error names it. Postgres does not know what a function's
 // body calls, so unless forced it also stops for one that mentions ours. It
-// reports whether there was anything to drop.
+// reports whether there was anything to drop. The session must come from ConnectToUninstall.
 func Uninstall(ctx context.Context, conn *pgx.Conn, force bool) (found bool, err error) {
-	// A search reads our tables, and would queue behind a DROP that waits.
-	if _, err := conn.Exec(ctx, "SET search_path = pg_catalog, pg_temp; SET lock_timeout = '2s'"); err != nil {
-		return false, err
-	}
 	script, err := dropScript(ctx, conn, force)
 	if err != nil || script == "" {
 		return false, untouched(err)
