@@ -11,7 +11,8 @@
 // Invariants:
 //
 //   - A column's views show whole transactions, in commit order. The exception
-//     is a huge one, for which the recent log turns away all who do not see it.
+//     is a huge one, or a large one while memory is short, for which the recent
+//     log turns away all who do not see it.
 //   - A stream's position advances only after every column has applied it or
 //     has been marked broken.
 //   - A transaction is in a column's recent log before any view shows it.
