@@ -125,6 +125,8 @@ func TestLoadRunsNothingPlantedOnTheTable(t *testing.T) {
 		"plain": `CREATE TABLE docs (id int PRIMARY KEY, embedding jsonb, twice int GENERATED ALWAYS AS (2 * id + trap()) STORED);` +
 			plantInPlanner("docs"),
 		"partitioned": partitionedDocs + plantInPlanner("docs") + plantInPlanner("high"),
+		"a partition by an expression": `CREATE TABLE parent (id int, embedding jsonb) PARTITION BY RANGE ((id + trap()));
+			CREATE TABLE docs PARTITION OF parent (PRIMARY KEY (id)) FOR VALUES FROM (0) TO (1000);`,
 		"a key of the owner's types": `CREATE TYPE mood AS ENUM ('calm'); CREATE DOMAIN checked AS int CHECK (trap() = 0);
 			CREATE FUNCTION spell(mood) RETURNS text LANGUAGE sql AS 'SELECT public.trap()::text';
 			CREATE CAST (mood AS text) WITH FUNCTION spell;
@@ -170,6 +172,36 @@ func TestLoadThatNeedsThePlanner(t *testing.T) {
 			s.wantNoTrapCall()
 		})
 	}
+}
+
+func TestDistrustOwners(t *testing.T) {
+	s := newSite(t)
+	s.direct.exec(partitionedDocs + fillDocs + "CREATE SCHEMA private; ALTER TABLE high SET SCHEMA private; ALTER TABLE low ENABLE ROW LEVEL SECURITY")
+	c := s.serve("--distrust-owners").dialProxy(s.owner)
+	for _, remedy := range []string{"ALTER ROLE %s BYPASSRLS;", "GRANT USAGE ON SCHEMA private TO %s;"} {
+		remedy = fmt.Sprintf(remedy, s.replicator)
+		c.awaitFailed(remedy)
+		wantMention(t, c.status()[0].Detail, "--distrust-owners")
+		s.admin.exec(remedy)
+	}
+	s.searcher().finds(topOfW)
+}
+
+// COPY refuses a generated column. Before version 18 such a column cannot be indexed at all.
+func TestGeneratedColumnBesideTheOwnersCode(t *testing.T) {
+	s := newSite(t).trapped()
+	s.direct.exec(`CREATE TABLE docs (id int PRIMARY KEY, embedding jsonb GENERATED ALWAYS AS (jsonb_set('{}', '{w}', (id + trap())::text::jsonb)) STORED);
+		INSERT INTO docs SELECT generate_series(1, 10); CREATE INDEX trap ON docs ((id + trap()))`)
+	const create = "SELECT sindi.create_index('docs', 'embedding')"
+	if s.direct.number("SHOW server_version_num") < 180000 {
+		wantMention(t, s.direct.refusal(create).Message, "generated")
+		return
+	}
+	s.direct.exec(create)
+	s.serve().proxy.await(`index public.trap uses function public.trap.*generated column.*Use a plain column`)
+	s.direct.exec("DROP INDEX trap")
+	s.searcher().finds(topOfW)
+	s.wantNoTrapCall()
 }
 
 func TestTableThatChangesAsItsLoadBegins(t *testing.T) {

@@ -63,6 +63,7 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.BoolVar(&config.RequireTLS, "require-tls", false, "refuse logins over TCP without TLS")
 	flags.BoolVar(&config.TakePasswords, "take-passwords", false, "where SCRAM cannot be relayed, take the password inside TLS and log in with it")
 	flags.BoolVar(&config.AllowTrust, "allow-trust", false, "admit clients from other hosts whom Postgres asks for no password, and logins by peer")
+	flags.BoolVar(&config.DistrustOwners, "distrust-owners", false, "load no table that a plain COPY cannot read, since its owner could run code in a SELECT")
 	flags.IntVar(&config.MaxClients, "max-clients", pgwire.DefaultMaxClients, "`number` of sessions")
 	flags.IntVar(&config.MaxSearches, "max-searches", 0, "`number` of searches that work on the indexes at once (default: 4 for each core)")
 	flags.DurationVar(&config.LoginTimeout, "login-timeout", pgwire.DefaultLoginTimeout, "longest time from a connection to the end of its login")

@@ -83,6 +83,9 @@ func (l *load) copyRows(ctx context.Context, conn *pgx.Conn, d *definition, visi
 
 // allowPlanning returns an error unless a table that a plain COPY cannot read may be read by a SELECT.
 func (l *load) allowPlanning(ctx context.Context, from *source, d *definition) error {
+	if l.options.DistrustOwners {
+		return fmt.Errorf("--distrust-owners rules out a SELECT, and %s", from.hindrance)
+	}
 	conn, err := pgx.ConnectConfig(ctx, l.config)
 	if err != nil {
 		return err

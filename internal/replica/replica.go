@@ -44,6 +44,8 @@ type Options struct {
 	MaxMemory int64
 	// StreamTimeout is for how long Postgres may be silent, and we to it.
 	StreamTimeout time.Duration
+	// DistrustOwners refuses to load a table that only a SELECT can read, since its owner could slip code into that.
+	DistrustOwners bool
 }
 
 // A Replica holds the indexes of one database.
