@@ -75,7 +75,7 @@ func wantPathsOfRandomStatements(t *testing.T, taken map[string]paths, subject s
 			wantEqual(t, "the paths at recall "+recall, got, paths{ordinary: got.ordinary})
 			wantAtLeast(t, "the paths at recall "+recall, got, paths{ordinary: each / 2})
 		} else {
-			wantAtLeast(t, "the paths at recall "+recall, got, paths{shortCut: each / 15, turnedDown: each / 200, ordinary: each / 4})
+			wantAtLeast(t, "the paths at recall "+recall, got, paths{shortCut: each / 15, turnedDown: each / 100, ordinary: each / 4})
 		}
 	}
 }
@@ -138,9 +138,10 @@ func (c *searcher) compare(g *generator, done func()) {
 		} else if way == 3 {
 			repeats = 1
 		}
-		for range repeats {
-			if done(); g.repeats && g.IntN(3) > 0 {
-				sql = g.withOtherVectors(sql)
+		for run := range repeats {
+			// Few scores tie for a long vector, so the next run tries the short cut. Most tie for a short one.
+			if done(); g.repeats {
+				sql = g.withOtherVectors(sql, []int{10, pick(g, 2, 5, 10), pick(g, 0, 0, 1, 10)}[run])
 			}
 			c.agrees(sql, append([]any{mode}, g.args...)...)
 			g.searches, g.sent = g.searches+g.last, g.sent+1
@@ -163,10 +164,11 @@ type generator struct {
 	searches, last int      // in all statements, and in the last
 }
 
-// withOtherVectors replaces the query vectors of the last statement, in its text and in its arguments.
-func (g *generator) withOtherVectors(sql string) string {
+// withOtherVectors replaces the query vectors of the last statement, in its text and in its arguments,
+// by vectors with so many entries.
+func (g *generator) withOtherVectors(sql string, entries int) string {
 	for i, old := range g.queries {
-		g.queries[i] = g.vector()
+		g.queries[i] = g.vectorOf(entries)
 		sql = strings.ReplaceAll(sql, "'"+old+"'", "'"+g.queries[i]+"'")
 		if at := slices.Index(g.args, any(old)); at >= 0 {
 			g.args[at] = g.queries[i]
@@ -178,8 +180,10 @@ func (g *generator) withOtherVectors(sql string) string {
 func pick[T any](g *generator, choices ...T) T { return choices[g.IntN(len(choices))] }
 
 // vector has few terms and few weights, so that many scores tie or are zero.
-func (g *generator) vector() string {
-	terms := g.Perm(pick(g, 12, 60, dimensions))[:pick(g, 0, 1, 2, 5, 10)]
+func (g *generator) vector() string { return g.vectorOf(pick(g, 0, 1, 2, 5, 10)) }
+
+func (g *generator) vectorOf(entries int) string {
+	terms := g.Perm(pick(g, 12, 60, dimensions))[:entries]
 	slices.Sort(terms)
 	var v bigann.Vector
 	for _, term := range terms {
