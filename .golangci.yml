@@ -28,10 +28,9 @@ linters:
       rules:
         simd:
           list-mode: lax
-          files: ["${base-path}/simd/**", "${base-path}/internal/kernel/**", "!$test"]
+          files: ["${base-path}/simd/**", "!$test"]
           allow:
             - github.com/pgsindi/pgsindi/simd
-            - github.com/pgsindi/pgsindi/internal/kernel
           deny:
             - pkg: github.com/pgsindi/pgsindi
               desc: simd is the bottom layer
@@ -41,7 +40,6 @@ linters:
           allow:
             - github.com/pgsindi/pgsindi/index
             - github.com/pgsindi/pgsindi/simd
-            - github.com/pgsindi/pgsindi/internal/kernel
           deny:
             - pkg: github.com/pgsindi/pgsindi
               desc: index builds on the kernels alone
@@ -49,6 +47,29 @@ linters:
               desc: index knows nothing of Postgres
             - pkg: github.com/pganalyze
               desc: index knows nothing of Postgres
+        index-storage:
+          list-mode: lax
+          files: ["${base-path}/index/internal/{mem,dict,segment,format}/**", "!$test"]
+          deny:
+            - pkg: github.com/pgsindi/pgsindi/index/internal/topk
+              desc: the storage knows nothing of searches
+            - pkg: github.com/pgsindi/pgsindi/index/internal/recall
+              desc: the storage knows nothing of searches
+        index-topk:
+          list-mode: lax
+          files: ["${base-path}/index/internal/topk/**", "!$test"]
+          deny:
+            - pkg: github.com/pgsindi/pgsindi/index/internal/format
+              desc: a search knows nothing of files
+            - pkg: github.com/pgsindi/pgsindi/index/internal/recall
+              desc: a search is given its effort
+        index-recall:
+          list-mode: lax
+          files: ["${base-path}/index/internal/recall/**", "!$test"]
+          allow: [github.com/pgsindi/pgsindi/index/internal/stats]
+          deny:
+            - pkg: github.com/pgsindi/pgsindi
+              desc: the calibration knows nothing of segments, or of how a search works
         pgwire:
           list-mode: lax
           files: ["${base-path}/pgwire/**", "!$test"]

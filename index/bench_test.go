@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+
+	"github.com/pgsindi/pgsindi/index/internal/topk"
 )
 
 // readCSR reads a matrix in the format of the BigANN sparse track.
@@ -41,7 +43,7 @@ func readCSR(tb testing.TB, path string) []Vector {
 	return rows
 }
 
-// benchData reads the BigANN directory in PGSINDI_BENCH_DATA, or makes up a set.
+// benchData reads the BigANN directory in PGSINDI_BENCH_DATA, or else generates a data set.
 func benchData(b *testing.B) (rows, queries []Vector) {
 	b.Helper()
 	if dir := os.Getenv("PGSINDI_BENCH_DATA"); dir != "" {
@@ -66,7 +68,7 @@ func BenchmarkSearch(b *testing.B) {
 	rows, queries := benchData(b)
 	view := viewOf(b, load(b, Options{}, rows))
 	for _, k := range []int{10, 50} {
-		for _, effort := range []float64{exact, 5, 8} {
+		for _, effort := range []float64{topk.Exact, 5, 8} {
 			b.Run(fmt.Sprintf("k=%d/effort=%v", k, effort), func(b *testing.B) {
 				b.ReportAllocs()
 				q := Query{K: k, Recall: 1, Effort: effort}

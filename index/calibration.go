@@ -1,139 +1,92 @@
 package index
 
 import (
-	"math"
-	"slices"
+	"runtime"
+	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index/internal/recall"
+	"github.com/pgsindi/pgsindi/index/internal/topk"
 )
 
-const (
-	// Searches are exact until there are minSamples, and the last maxSamples count.
-	minSamples = 24
-	maxSamples = 1024
-	// confidence is how many standard errors are added to a measured loss.
-	confidence = 2
-	// That sum may exceed the loss that is allowed by a tenth, up to leeway.
-	leeway = 0.001
-)
+// A sample expires once there has been one insert or delete for every expiryShare rows.
+const expiryShare = 8
 
-// A calibration is the samples of one kind of search, and what they say.
-type calibration struct {
-	samples []sample // oldest first
-
-	// By effort, the mean loss, and a loss that unseen queries will hardly exceed.
-	loss, bound [MaxEffort]float64
-	// The mean and the deviation of the samples' traits.
-	usual, spread traits
+// A Calibration says how the searches of one class reach their recall target. A class
+// is the searches with about the same K, whose Where passes about the same share of the rows.
+type Calibration struct {
+	// K and Target are the K and the Recall of the last search in the class.
+	K      int
+	Target float64
+	// Filtered says whether the searches have a Where.
+	Filtered bool
+	// Effort is the least effort that such a search gets now. It is zero if the searches
+	// are exact, because the samples are too few or show that no effort is enough.
+	Effort float64
+	// Recall is the mean recall of the samples at that effort.
+	Recall float64
+	// Samples is how many searches were repeated to measure the recall.
+	Samples int
 }
 
-func (c *calibration) usable() bool { return len(c.samples) >= minSamples }
-
-func (c *calibration) add(s sample) {
-	c.samples = append(c.samples, s)
-	c.samples = slices.Delete(c.samples, 0, len(c.samples)-min(maxSamples, c.sinceHarder()))
-	c.summarize()
-}
-
-// sinceHarder returns how many of the last samples lost clearly more than those
-// before them, or else the number of all.
-func (c *calibration) sinceHarder() int {
-	const alarm = 3.5 // standard errors
-	var all, last moments
-	for i := range c.samples {
-		all.add(c.samples[i].hardness())
+// Calibration describes each class that has had a search with a Recall below 1.
+func (v *View) Calibration() []Calibration {
+	var all []Calibration
+	for _, status := range v.snapshot.calibrator.Status() {
+		all = append(all, Calibration(status))
 	}
-	for n := 1; n <= len(c.samples)/2; n++ {
-		last.add(c.samples[len(c.samples)-n].hardness())
-		before := (all.sum - last.sum) / (all.n - last.n)
-		if n >= minSamples/2 && last.mean()-before > alarm*math.Sqrt(all.variance()*(1/last.n+1/(all.n-last.n))) {
-			return n
-		}
+	return all
+}
+
+// searchCalibrated runs the search for q at the least effort that is known to reach
+// a recall target, and then offers it to the calibrator as a sample.
+func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q Query, target float64) {
+	oneIn := 0
+	if searcher.Filtered() {
+		oneIn = s.Rows / searcher.Passing()
 	}
-	return len(c.samples)
-}
-
-// hardness sums up a sample. The root keeps one very bad search from passing for a change.
-func (s *sample) hardness() float64 {
-	var sum float32
-	for _, miss := range s.misses {
-		sum += miss
-	}
-	return math.Sqrt(float64(sum))
-}
-
-func (c *calibration) has(id uint64) bool {
-	return slices.ContainsFunc(c.samples, func(s sample) bool { return s.id == id })
-}
-
-// expire drops the samples that were taken on rows too unlike today's.
-func (c *calibration) expire(changes int64) {
-	if len(c.samples) > 0 && c.samples[0].expires <= changes {
-		c.samples = slices.DeleteFunc(c.samples, func(s sample) bool { return s.expires <= changes })
-		c.summarize()
-	}
-}
-
-func (c *calibration) summarize() {
-	if !c.usable() {
+	class := s.calibrator.Class(q.K, oneIn)
+	if class == nil {
+		searcher.Search(topk.Exact)
 		return
 	}
-	var misses [MaxEffort]moments
-	var seen [traitCount]moments
-	for n := range c.samples {
-		s := &c.samples[n]
-		for i := range misses {
-			misses[i].add(float64(s.misses[i]))
+	features := searchWithFeatures(searcher, func(f recall.Features) float64 { return class.Effort(q.K, target, f, s.changes) })
+	s.calibrator.Observe(class, features, searcher.Hash, func() recall.Replay {
+		request := Query{Vector: q.Vector.clone(), K: q.K, Where: q.Where}.request()
+		s.retain() // cannot fail, because the live search holds a reference
+		return func(stop *atomic.Bool) (recall.Sample, bool) {
+			defer s.release()
+			return s.replay(request, stop)
 		}
-		for i := range seen {
-			seen[i].add(s.traits[i])
-		}
-	}
-	for i := range seen {
-		const leastSpread = 0.02
-		c.usual[i], c.spread[i] = seen[i].mean(), max(leastSpread, math.Sqrt(seen[i].variance()))
-	}
-	worst := 0.0
-	for i, m := range slices.Backward(misses[:]) {
-		c.loss[i] = m.mean()
-		// Bad searches are rare, so few samples may show none. One is assumed.
-		m.add(1 / math.Sqrt(float64(c.samples[0].k)))
-		worst = max(worst, m.mean()+confidence*m.standardError())
-		c.bound[i] = worst
-	}
+	})
 }
 
-// distance returns by how many deviations the first n of some traits are off, at most.
-func (c *calibration) distance(t traits, n int) (most float64) {
-	for i := range n {
-		most = max(most, math.Abs(t[i]-c.usual[i])/c.spread[i])
-	}
-	return most
+// searchWithFeatures passes the query's features to choose, and searches at the effort
+// that it returns. It then returns the features, with the one that only the search reveals.
+func searchWithFeatures(searcher *topk.Searcher, choose func(recall.Features) (effort float64)) recall.Features {
+	p := searcher.Profile()
+	features := recall.NewFeatures(p.Terms, p.Variation, p.Density, p.Rarity)
+	searcher.Search(choose(features))
+	features.SetScoreRatio(searcher.KthScore() / p.MaxScore)
+	return features
 }
 
-// effortFor returns the least effort that reaches a recall. Between whole
-// efforts the loss is taken to fall in a line, which errs on the safe side.
-func (c *calibration) effortFor(recall float64) float64 {
-	if !c.usable() {
-		return exact
+// replay repeats a search exactly and then at each whole effort, and measures what
+// each effort loses. It gives up once stop is set.
+func (s *snapshot) replay(r topk.Request, stop *atomic.Bool) (_ recall.Sample, ok bool) {
+	searcher, err := topk.Start(&s.Snapshot, r)
+	if err != nil {
+		return recall.Sample{}, false
 	}
-	allowed := 1 - recall + min(leeway, (1-recall)/10)
-	for i, bound := range c.bound {
-		switch {
-		case bound > allowed:
-		case i == 0:
-			return 1
-		default:
-			return float64(i+1) - (allowed-bound)/(c.bound[i-1]-bound)
+	sample := recall.Sample{K: r.K, Expires: s.changes + int64(s.Rows/expiryShare) + 1}
+	sample.Features = searchWithFeatures(searcher, func(recall.Features) float64 { return topk.Exact })
+	if k, _, _ := searcher.Finish(); k > 0 {
+		_, kthScore := searcher.Hit(k - 1)
+		for effort := 1; effort <= MaxEffort && !stop.Load(); effort++ {
+			runtime.Gosched() // lets live searches go first
+			searcher.Search(float64(effort))
+			sample.Losses[effort-1] = float32(max(0, k-searcher.CountAtLeast(kthScore))) / float32(k)
 		}
 	}
-	return exact
-}
-
-// recallAt returns the samples' mean recall at an effort.
-func (c *calibration) recallAt(effort float64) float64 {
-	if effort == exact {
-		return 1
-	}
-	whole, part := math.Modf(effort)
-	below, above := c.loss[int(whole)-1], c.loss[min(int(whole), MaxEffort-1)]
-	return 1 - below - part*(above-below)
+	searcher.Close()
+	return sample, !stop.Load()
 }

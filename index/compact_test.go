@@ -47,7 +47,7 @@ func TestHoldsComparesTheStoredRow(t *testing.T) {
 			}
 		}
 	}
-	check("in the tail")
+	check("in the memtable")
 	for n := range 64 {
 		if err := x.Put(keyOf(n), stored, 0); err != nil {
 			t.Fatal(err)

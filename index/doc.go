@@ -1,28 +1,28 @@
-// Package index is an in-memory, updatable SINDI index: it finds the rows whose
+// Package index is an in-memory, updatable SINDI index. It finds the rows whose
 // sparse vectors have the greatest inner product with a query.
 //
-// One goroutine writes, with Put, Delete, Rekey and Clear, and publishes its
-// changes with Commit. Any number search, each on a View of one commit.
+// One goroutine writes, with methods such as [Index.Put] and [Index.Delete], and
+// publishes its changes with [Index.Commit]. Any number of goroutines search, each
+// on a [View] of one commit. [View.Save] writes a view to files, and [Load] reads it back.
 //
-// A search may be confined to a Subset of the rows, or to those whose labels, a
-// few numbers that each row carries, meet some conditions.
+// A search can be confined to a [Subset] of the rows, or to the rows whose labels
+// meet a [Condition]. Labels are a few numbers that each row carries.
 //
-// An approximate search takes the least effort that reached its recall when a
-// sample of earlier searches was repeated; View.Calibration tells how that stands.
+// A search is either exact or approximate. An approximate search states the recall
+// that it wants, and the index measures how much effort that takes by repeating a
+// sample of the searches in the background. [View.Calibration] reports the result.
 //
-// View.Save writes a view to files, and Load reads them back.
+// The index stores weights rounded. A [Result] therefore says how far its scores
+// can be from those of the original vectors, and how high a row that was left out
+// can score.
 //
-// The package knows nothing of Postgres, or of what a key means. It stores
-// weights rounded, so a Result says how far its scores may be from those that a
-// caller computes from the original vectors, and how good a row left out may be.
+// The package knows nothing of Postgres, or of what a key means.
 //
 // Invariants:
-//   - A segment never changes once sealed, nor do deletion marks once shared.
-//   - A key is live in at most one segment, or else in the writer's tail.
-//   - A segment's memory is freed when neither the writer, a merge nor a view
-//     holds it.
-//   - An accumulated sum, plus the bound on the postings not read, is never less
-//     than the row's true score.
+//   - A view shows whole commits, never changes, and never waits for the writer.
+//   - A key is live in at most one place: the memtable or one segment.
+//   - A segment's memory is freed when the writer, all merges and all views have
+//     released it.
 //
-// docs/index.md describes the layout and the departures from the paper.
+// docs/index.md explains the design, the internal packages and the departures from the paper.
 package index

@@ -6,7 +6,8 @@ import (
 	"testing"
 )
 
-// The shares reach each way of filtering: a sweep, a gather, and no scan at all.
+// The three shares of passing rows reach the three ways to filter: reordering all rows
+// that pass, reading only their sums, and checking each row that is collected.
 func TestFiltersOfEachShareAgainstBruteForce(t *testing.T) {
 	const rows, values = 4000, 400
 	for _, kind := range slices.Sorted(maps.Keys(weightKinds)) {

@@ -3,100 +3,100 @@ package index
 import (
 	"fmt"
 	"runtime/debug"
-	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
-// maxSealing is how many full tails are sealed while the writer fills the next.
-// Sealing takes about as long as filling, so more would only cost memory.
-const maxSealing = 2
+// maxSeals is how many full memtables are sealed while the writer fills the next.
+// Sealing one takes about as long as filling one, so more would only cost memory.
+const maxSeals = 2
 
-// A sealing turns a full tail into a segment in the background. Meanwhile the
-// tail is a working part without postings, which is enough to find and delete
-// its keys. No view has it, since Commit waits.
-type sealing struct {
-	part   *workingPart
-	done   chan struct{}
-	output *segment
-	failed any // what it panicked with
+// A sealJob seals a full memtable in the background. Meanwhile the memtable is
+// among the writer's segments, where its keys can be found and deleted although it
+// has no postings. No view ever sees it there, because Commit waits for the job.
+type sealJob struct {
+	segment *workingSegment
+	done    chan struct{}
+	output  *segment.Core
+	failure any // what the job panicked with, if it did
 }
 
-// sealTail keeps each row at its slot.
-func sealTail(t *table, common *vocabulary, alpha float64) *segment {
-	if t.common == common.forTableOf(t.entries) {
-		return seal(t, alpha)
-	}
-	return rewrite([]part{{segment: &segment{table: *t}}}, common, alpha, new(atomic.Bool))
-}
-
-// learn gives the index a vocabulary, if it has none and the tail can teach one.
-func (x *Index) learn() {
-	if x.common != nil {
-		return
-	}
-	if p := (part{&segment{table: x.tail.table}, x.tail.dead}); p.teaches(x.options) {
-		x.common = learnVocabulary(&p)
-	}
-}
-
-// flush seals the tail, waits for the tails before it, and sees to the merges that are due.
+// flush ends a transaction's writing. It seals the memtable, waits for the memtables
+// that are being sealed in the background, and starts the merges that are due.
 func (x *Index) flush() {
-	if len(x.tail.rows) > x.tail.dead.rows {
-		x.learn()
-		sealed := sealTail(&x.tail.table, x.common, x.options.alpha())
-		x.parts = append(x.parts, &workingPart{part: part{sealed, x.tail.dead}})
-		x.review(sealed)
+	if x.memtable.LiveRows() > 0 {
+		x.ensureVocabulary()
+		core := segment.Seal(&x.memtable.Forward, x.vocabulary, x.options.alpha())
+		x.segments = append(x.segments, &workingSegment{Segment: segment.Segment{Core: core, Deleted: x.memtable.Deleted}})
+		x.updateVocabulary(core)
 	}
-	x.tail.reset()
-	x.collect(0)
-	x.maintain()
+	entries := x.memtable.Reset()
+	x.awaitSeals(0)
+	x.startMerges()
+	// The next transaction is likely to be about as large as this one.
+	x.memtable.Vocabulary = x.vocabulary.IfWorthwhile(entries)
 }
 
-// handOver starts to seal a full tail, and gives the writer another.
-func (x *Index) handOver() {
-	next := x.collect(maxSealing - 1)
-	x.learn()
-	job := &sealing{done: make(chan struct{})}
-	job.part = &workingPart{part: part{&segment{table: x.tail.table}, x.tail.dead}, claimed: true}
-	job.part.retain()
-	x.parts, x.sealing = append(x.parts, job.part), append(x.sealing, job)
+// sealInBackground starts to seal the full memtable, and gives the writer an empty one.
+func (x *Index) sealInBackground() {
+	spare := x.awaitSeals(maxSeals - 1)
+	x.ensureVocabulary()
+	full := x.memtable.Freeze(spare, x.vocabulary)
+	full.Retain()
+	job := &sealJob{segment: &workingSegment{Segment: full, busy: true}, done: make(chan struct{})}
+	x.segments, x.seals = append(x.segments, job.segment), append(x.seals, job)
 
-	full, common, alpha := &job.part.table, x.common, x.options.alpha()
+	vocabulary, alpha := x.vocabulary, x.options.alpha()
 	go func() {
 		defer close(job.done)
 		defer func() {
 			if cause := recover(); cause != nil {
-				job.failed = fmt.Sprintf("%v\n%s", cause, debug.Stack())
+				job.failure = fmt.Sprintf("%v\n%s", cause, debug.Stack())
 			}
 		}()
-		job.output = sealTail(full, common, alpha)
+		job.output = segment.Seal(&full.Forward, vocabulary, alpha)
 	}()
-
-	if next.words == nil {
-		next.words = make([]uint32, 0, len(full.words)+len(full.words)/8)
-	}
-	x.tail.table = next
-	x.tail.reset()
-	x.tail.common = x.common
-	x.maintain()
+	x.startMerges()
 }
 
-// collect waits until so many sealings are left, and returns the buffers of the
-// last that it waited for. A sealing's panic becomes the writer's.
-func (x *Index) collect(left int) (spare table) {
-	for len(x.sealing) > left {
-		job := x.sealing[0]
+// awaitSeals waits until at most limit seal jobs are left, and puts their output in
+// place of their memtables. It returns the last of those memtables, or nil, so that
+// its buffers can be reused. If a job panicked, awaitSeals panics too.
+func (x *Index) awaitSeals(limit int) (spare *segment.Core) {
+	for len(x.seals) > limit {
+		job := x.seals[0]
 		<-job.done
-		x.sealing[0], x.sealing = nil, x.sealing[1:]
-		switch spare = job.part.table; {
-		case job.failed != nil:
-			x.drop(func(p *workingPart) bool { return p == job.part })
-			panic(job.failed)
-		case job.part.dropped:
-			job.output.release()
+		x.seals[0], x.seals = nil, x.seals[1:]
+		spare = job.segment.Core
+		switch {
+		case job.failure != nil:
+			x.drop(func(seg *workingSegment) bool { return seg == job.segment })
+			panic(job.failure)
+		case job.segment.dropped:
+			job.output.Release()
 		default:
-			job.part.segment, job.part.claimed = job.output, false
-			x.review(job.output)
+			job.segment.Core, job.segment.busy = job.output, false
+			x.updateVocabulary(job.output)
 		}
 	}
 	return spare
+}
+
+// ensureVocabulary tries to build a vocabulary from the memtable, if the index has none.
+func (x *Index) ensureVocabulary() {
+	if x.vocabulary == nil {
+		x.vocabulary = x.memtable.BuildVocabulary(x.options.window())
+	}
+}
+
+// updateVocabulary looks at a new segment. If the index has no vocabulary, it adopts
+// the segment's. If the rows have moved on to terms that the index's vocabulary
+// lacks, it gives that up, so that the next large segment builds a new one.
+func (x *Index) updateVocabulary(core *segment.Core) {
+	switch fits := core.FitsVocabulary(); {
+	case x.vocabulary == nil && fits:
+		x.vocabulary = core.Vocabulary
+	case x.vocabulary == core.Vocabulary && !fits:
+		x.vocabulary = nil
+	}
 }

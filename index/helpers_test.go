@@ -30,7 +30,7 @@ func put(tb testing.TB, x *Index, n int, v Vector) {
 	}
 }
 
-// load returns an index of rows, keyed by position, that closes with the test.
+// load returns an index of the rows, with their positions as keys. It is closed when the test ends.
 func load(tb testing.TB, options Options, rows []Vector) *Index {
 	tb.Helper()
 	x, err := New(options)
@@ -53,7 +53,7 @@ func modelOf(rows []Vector) model {
 	return m
 }
 
-// viewOf returns a view that is released with the test.
+// viewOf returns a view that is released when the test ends.
 func viewOf(tb testing.TB, x *Index) *View {
 	tb.Helper()
 	view := x.View()
@@ -86,7 +86,7 @@ func measureRecall(tb testing.TB, view *View, queries []Vector, q Query) float64
 	return float64(found) / float64(q.K*len(queries))
 }
 
-// checkSearch holds a search against brute force.
+// checkSearch compares a search with brute force.
 func checkSearch(tb testing.TB, view *View, rows model, q Query) {
 	tb.Helper()
 	result := search(tb, view, q)

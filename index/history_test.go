@@ -42,7 +42,7 @@ var weightKinds = map[string]func(*rand.Rand) float64{
 
 func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 0)) }
 
-// vector has up to s.entries entries, and favors the low terms.
+// vector returns up to s.entries entries, among which the low terms are the more frequent.
 func (s source) vector() Vector {
 	var v Vector
 	seen := map[int]bool{}
@@ -70,7 +70,7 @@ type labeledRow struct {
 	labels []uint32
 }
 
-func (l labeled) those(passes func(key string, labels []uint32) bool) model {
+func (l labeled) passing(passes func(key string, labels []uint32) bool) model {
 	m := model{}
 	for key, row := range l {
 		if passes(key, row.labels) {
@@ -206,7 +206,7 @@ func (h *history) commit(*rapid.T) {
 	h.committed = maps.Clone(h.working)
 }
 
-// reload goes on from the files of the last commit.
+// reload saves the last commit, and continues with an index that is loaded from those files.
 func (h *history) reload(t *rapid.T) {
 	view := h.index.View()
 	defer view.Release()
@@ -223,8 +223,8 @@ func (h *history) reload(t *rapid.T) {
 	maps.Copy(h.working, h.committed)
 }
 
-// revisit checks a view that has outlived some commits, and takes another.
-func (h *history) revisit(t *rapid.T) {
+// searchOldView checks a view that has outlived some commits, and replaces it with a new one.
+func (h *history) searchOldView(t *rapid.T) {
 	h.search(t, h.old, h.oldModel)
 	h.old.Release()
 	h.old, h.oldModel = h.index.View(), h.committed
@@ -258,7 +258,7 @@ func (h *history) search(t *rapid.T, view *View, rows labeled) {
 			q.Recall = 1
 		}
 		if err == nil {
-			err = rows.those(passes).verify(q, result)
+			err = rows.passing(passes).verify(q, result)
 		}
 		if err != nil {
 			t.Fatalf("Search(%v): %v", q, err)
@@ -294,18 +294,18 @@ func TestHistoriesAgainstBruteForce(t *testing.T) {
 			h.index.Close()
 		}()
 		t.Repeat(map[string]func(*rapid.T){
-			"":        h.check,
-			"put":     h.put,
-			"load":    func(t *rapid.T) { h.put(t); h.commit(t) },
-			"trickle": h.trickle,
-			"delete":  h.delete,
-			"rekey":   h.rekey,
-			"relabel": h.relabel,
-			"clear":   h.clear,
-			"commit":  h.commit,
-			"revisit": h.revisit,
-			"reload":  h.reload,
-			"merge":   func(*rapid.T) { h.index.merger.Wait() },
+			"":         h.check,
+			"put":      h.put,
+			"load":     func(t *rapid.T) { h.put(t); h.commit(t) },
+			"trickle":  h.trickle,
+			"delete":   h.delete,
+			"rekey":    h.rekey,
+			"relabel":  h.relabel,
+			"clear":    h.clear,
+			"commit":   h.commit,
+			"old view": h.searchOldView,
+			"reload":   h.reload,
+			"merge":    func(*rapid.T) { h.index.merger.Wait() },
 		})
 	})
 }

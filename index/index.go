@@ -8,37 +8,45 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index/internal/dict"
+	"github.com/pgsindi/pgsindi/index/internal/recall"
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 var errClosed = errors.New("the index is closed")
 
 // An Index maps keys to sparse vectors. View may be called from any goroutine,
-// and the other methods from one at a time.
+// and the other methods from one goroutine at a time.
 type Index struct {
-	options  Options
-	current  atomic.Pointer[snapshot]
-	closed   atomic.Bool
-	merger   sync.WaitGroup
-	steering steering
+	options    Options
+	current    atomic.Pointer[snapshot] // the last commit
+	closed     atomic.Bool
+	merger     sync.WaitGroup
+	calibrator recall.Calibrator
 
-	// mu orders the writer and the background merger. Readers never take it.
-	mu      sync.Mutex
-	parts   []*workingPart
-	tail    tail
-	sealing []*sealing  // oldest first; none outside a transaction
-	common  *vocabulary // for new segments; may be nil
-	known   keyFilter
+	// mu guards the fields below, which the writer and the background merger
+	// share. Readers never lock it. The unexported methods of Index expect it to be
+	// held, unless they say otherwise.
+	mu         sync.Mutex
+	memtable   segment.Memtable
+	segments   []*workingSegment
+	seals      []*sealJob          // oldest first; empty between transactions
+	vocabulary *segment.Vocabulary // the one that new segments use; may be nil
+	// keys has every live key. It saves looking for a new key in each segment, which
+	// would make the time of a load quadratic.
+	keys    dict.Bloom
 	rows    int
-	changes int64
-	dirty   bool // there are changes to commit
-	merging bool // the background merger is running
+	changes int64 // counts the rows ever put or deleted
+	dirty   bool  // there are changes to commit
+	merging bool  // the background merger is running
 }
 
-// A workingPart is the writer's state of a segment, ahead of any view.
-type workingPart struct {
-	part
-	claimed bool // by its sealing, or by a merge that is running or that failed
-	dropped bool // no longer in Index.parts, so all its rows are gone
+// A workingSegment is a segment as the writer sees it, with the deletions that are not committed yet.
+type workingSegment struct {
+	segment.Segment
+	busy    bool // it is being sealed or merged, or a merge of it has failed, so no merge may pick it
+	dropped bool // it has left Index.segments, so all its rows count as deleted
 }
 
 // New returns an empty index. Close it to free its memory, most of which the
@@ -47,42 +55,43 @@ func New(options Options) (*Index, error) {
 	if err := options.check(); err != nil {
 		return nil, err
 	}
-	x := &Index{options: options}
+	x := &Index{options: options, memtable: segment.NewMemtable()}
 	x.publish()
 	return x, nil
 }
 
-// Close empties the index and stops its merges. Views taken before stay valid
-// until they are released. Close may be called again; Put then fails.
+// Close empties the index and stops its background work. Views that were taken
+// earlier stay valid until they are released. After Close, Put fails, and calling
+// Close again does no harm.
 func (x *Index) Close() {
 	x.closed.Store(true)
 	x.merger.Wait()
-	x.steering.close()
+	x.calibrator.Close()
 	x.Clear()
 	x.Commit()
 }
 
-// Len returns the number of rows, with the changes not yet committed.
+// Len returns the number of rows, including the changes not yet committed.
 func (x *Index) Len() int {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return x.rows
 }
 
-// Bytes returns the memory that the writer holds, with the changes not yet
-// committed. A merge under way, and a view of an older commit, hold more.
+// Bytes returns the memory that the writer holds, including the changes not yet
+// committed. It does not count a merge in progress, or what only the views of older commits hold.
 func (x *Index) Bytes() int64 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	bytes := x.tail.footprint() + footprint(x.known.words)
-	for _, p := range x.parts {
-		bytes += max(len(p.memory.block), p.footprint())
+	bytes := x.memtable.Bytes() + x.keys.Footprint()
+	for _, seg := range x.segments {
+		bytes += seg.Bytes()
 	}
 	return int64(bytes)
 }
 
-// Put inserts a row, or replaces the one with that key. It takes as many labels
-// as Options.Labels says. After an error the rows are as they were.
+// Put inserts a row, or replaces the row with that key. It takes as many labels
+// as Options.Labels says. After an error the rows are unchanged.
 func (x *Index) Put(key []byte, v Vector, labels ...uint32) error {
 	if x.closed.Load() {
 		return errClosed
@@ -90,122 +99,184 @@ func (x *Index) Put(key []byte, v Vector, labels ...uint32) error {
 	if len(key) > maxText {
 		return fmt.Errorf("a key has %d bytes, but the limit is %d", len(key), maxText)
 	}
-	if err := cmp.Or(v.check(), x.checkLabels(labels)); err != nil {
+	if err := cmp.Or(v.check(), x.options.checkLabels(labels)); err != nil {
 		return err
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if err := x.tail.encode(v); err != nil {
+	if err := x.memtable.Stage(segment.Vector(v)); err != nil {
 		return err
 	}
-	x.insert(keyName(key), labels)
+	x.insertStaged(dict.Key(key), labels)
 	return nil
+}
+
+// Holds reports whether the row with this key already has this vector and these
+// labels, counting the changes not yet committed. Weights are compared after the
+// index's rounding. A caller that skips such a Put leaves no deleted row behind.
+func (x *Index) Holds(key []byte, v Vector, labels ...uint32) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	seg, slot := x.find(dict.Key(key))
+	if slices.ContainsFunc(x.seals, func(job *sealJob) bool { return seg == &job.segment.Segment }) {
+		x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
+		seg, slot = x.find(dict.Key(key))
+	}
+	return seg != nil && slices.Equal(seg.LabelsOf(slot), labels) && v.check() == nil &&
+		x.memtable.SameVector(seg, slot, segment.Vector(v))
 }
 
 // Delete removes a row, and reports whether there was one.
 func (x *Index) Delete(key []byte) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.remove(keyName(key))
+	return x.remove(dict.Key(key))
 }
 
-// Rekey moves a row to another key, replacing any row there. If there is no row
-// at from, it changes nothing and returns false.
+// Rekey moves a row to another key, and replaces any row with that key. If no row
+// has the key from, it changes nothing and returns false.
 func (x *Index) Rekey(from, to []byte) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.collect(0) // sealing uses up a tail's vectors
-	key := keyName(from)
-	t, _, slot := x.find(key)
-	if t == nil || bytes.Equal(from, to) {
-		return t != nil
+	x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
+	key := dict.Key(from)
+	seg, slot := x.find(key)
+	if seg == nil || bytes.Equal(from, to) {
+		return seg != nil
 	}
-	x.tail.borrow(t, slot)
+	x.memtable.StageCopy(seg, slot)
 	x.remove(key)
-	x.insert(keyName(to), t.labelsOf(slot))
+	x.insertStaged(dict.Key(to), seg.LabelsOf(slot))
 	return true
+}
+
+// Labels returns the labels of a row, including the changes not yet committed, or
+// nil if there is no such row.
+func (x *Index) Labels(key []byte) []uint32 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	seg, slot := x.find(dict.Key(key))
+	if seg == nil {
+		return nil
+	}
+	return append([]uint32{}, seg.LabelsOf(slot)...)
+}
+
+// Relabel replaces the labels of a row. It does nothing if there is no such row.
+func (x *Index) Relabel(key []byte, labels ...uint32) error {
+	if err := x.options.checkLabels(labels); err != nil {
+		return err
+	}
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	name := dict.Key(key)
+	if seg, slot := x.find(name); seg == nil || slices.Equal(seg.LabelsOf(slot), labels) {
+		return nil
+	}
+	x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
+	x.memtable.StageCopy(x.find(name))
+	x.insertStaged(name, labels)
+	return nil
 }
 
 // Clear removes every row.
 func (x *Index) Clear() {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.collect(0)
-	x.drop(func(*workingPart) bool { return true })
+	x.awaitSeals(0)
+	x.drop(func(*workingSegment) bool { return true })
 	x.changes += int64(x.rows)
-	x.tail, x.common, x.known, x.rows, x.dirty = tail{}, nil, keyFilter{}, 0, true
+	x.memtable, x.vocabulary, x.keys, x.rows, x.dirty = segment.NewMemtable(), nil, dict.Bloom{}, 0, true
 }
 
-// Commit makes all the changes since the last Commit visible at once, to views
-// taken from now on.
+// Commit makes all changes since the last Commit visible at once, to the views
+// that are taken from now on.
 func (x *Index) Commit() {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if !x.dirty {
 		return
 	}
-	entries := x.tail.entries
 	x.flush()
-	x.tail.trim()
-	// After a large transaction, the next is likely large too.
-	x.tail.common = x.common.forTableOf(entries)
 	x.dirty = false
 	x.publish()
 }
 
-// find returns the table that holds a live key, or nil.
-func (x *Index) find(key name) (t *table, dead *marks, slot int) {
-	if !x.known.mayHave(key.code) {
-		return nil, nil, 0
+// find returns the segment or memtable in which a key is live, and its slot there.
+// It returns nil if there is no such row.
+func (x *Index) find(key dict.Name) (_ *segment.Segment, slot int) {
+	if !x.keys.MayContain(key.Hash()) {
+		return nil, 0
 	}
-	if slot, ok := x.tail.dead.find(&x.tail.table, key); ok {
-		return &x.tail.table, &x.tail.dead, slot
+	if slot, ok := x.memtable.Find(key); ok {
+		return &x.memtable.Segment, slot
 	}
-	for _, p := range x.parts {
-		if slot, ok := p.dead.find(&p.table, key); ok {
-			return &p.table, &p.dead, slot
+	for _, seg := range x.segments {
+		if slot, ok := seg.Find(key); ok {
+			return &seg.Segment, slot
 		}
 	}
-	return nil, nil, 0
+	return nil, 0
 }
 
-func (x *Index) remove(key name) bool {
-	t, dead, slot := x.find(key)
-	if t == nil {
+func (x *Index) remove(key dict.Name) bool {
+	seg, slot := x.find(key)
+	if seg == nil {
 		return false
 	}
-	dead.mark(t, slot)
+	seg.Delete(slot)
 	x.rows--
 	x.changes++
 	x.dirty = true
 	return true
 }
 
-// insert stores the tail's pending row under key.
-func (x *Index) insert(key name, labels []uint32) {
+// insertStaged stores the memtable's staged vector under key, in place of any row with that key.
+func (x *Index) insertStaged(key dict.Name, labels []uint32) {
 	x.remove(key)
-	x.tail.add(key, x.tail.row, labels)
-	x.remember(key)
+	x.memtable.Add(key, labels)
+	if x.keys.Full() {
+		x.rebuildKeys()
+	} else {
+		x.keys.Add(key.Hash())
+	}
 	x.rows++
 	x.changes++
 	x.dirty = true
-	if len(x.tail.rows) >= x.options.window() || x.tail.size() >= maxSegmentSize {
-		x.handOver()
+	if len(x.memtable.Rows) >= x.options.window() || x.memtable.Size() >= segment.MaxSize {
+		x.sealInBackground()
 	}
 }
 
-func (x *Index) drop(unwanted func(*workingPart) bool) {
-	x.parts = slices.DeleteFunc(x.parts, func(p *workingPart) bool {
-		if p.dropped = unwanted(p); p.dropped {
-			p.release()
+// rebuildKeys replaces the Bloom filter with one that has only the live keys, and room for twice as many.
+func (x *Index) rebuildKeys() {
+	x.keys = dict.NewBloom(2 * x.rows)
+	x.memtable.AddLiveKeys(&x.keys)
+	for _, seg := range x.segments {
+		seg.AddLiveKeys(&x.keys)
+	}
+}
+
+// drop removes the unwanted segments, and releases the writer's reference to them.
+func (x *Index) drop(unwanted func(*workingSegment) bool) {
+	x.segments = slices.DeleteFunc(x.segments, func(seg *workingSegment) bool {
+		if seg.dropped = unwanted(seg); seg.dropped {
+			seg.Release()
 		}
-		return p.dropped
+		return seg.dropped
 	})
 }
 
-// publish makes the working parts the current snapshot. The tail is empty.
+// publish makes the writer's segments the current snapshot. The memtable must be empty.
 func (x *Index) publish() {
-	if old := x.current.Swap(newSnapshot(x)); old != nil {
+	slices.SortStableFunc(x.segments, func(a, b *workingSegment) int { return cmp.Compare(len(b.Rows), len(a.Rows)) })
+	s := &snapshot{options: x.options, calibrator: &x.calibrator, changes: x.changes}
+	s.refs.Store(1)
+	s.Segments = make([]segment.Segment, 0, len(x.segments))
+	for _, seg := range x.segments {
+		s.Add(&seg.Segment)
+	}
+	if old := x.current.Swap(s); old != nil {
 		old.release()
 	}
 }

@@ -5,6 +5,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/pgsindi/pgsindi/index/internal/mem"
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 func one(id uint32, weight float32) Vector {
@@ -89,7 +92,7 @@ func TestZerosLieBetweenTheSigns(t *testing.T) {
 func TestPutCopies(t *testing.T) {
 	x := load(t, Options{}, nil)
 	key, token, weights := []byte("key"), []byte("cat"), []float32{2}
-	if err := x.Put(key, Vector{Tokens: []string{alias(token)}, Weights: weights}); err != nil {
+	if err := x.Put(key, Vector{Tokens: []string{mem.String(token)}, Weights: weights}); err != nil {
 		t.Fatal(err)
 	}
 	clear(key)
@@ -105,11 +108,11 @@ func TestPutCopies(t *testing.T) {
 func TestViewOutlivesIndex(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(5000, 1)
 	x := load(t, Options{}, rows)
-	view, twin := x.View(), x.View()
+	view, second := x.View(), x.View()
 	x.Close()
 	x.Close()
-	twin.Release()
-	twin.Release()
+	second.Release()
+	second.Release()
 	checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 10, Recall: 1})
 	view.Release()
 
@@ -166,8 +169,8 @@ func alternating(i int, q Query) Query {
 	return q
 }
 
-// Scouting starts only on lists that are long against k.
-func TestScoutedSearch(t *testing.T) {
+// A search primes its threshold only if its lists are long compared with k.
+func TestPrimedSearch(t *testing.T) {
 	for name, weight := range weightKinds {
 		t.Run(name, func(t *testing.T) {
 			s := source{Rand: newRand(1), terms: 12, entries: 30, weight: weight}
@@ -180,7 +183,7 @@ func TestScoutedSearch(t *testing.T) {
 	}
 }
 
-// Pruning starts only on lists of some length, which the histories seldom reach.
+// Short lists are not pruned, and the lists in TestHistoriesAgainstBruteForce are seldom long enough.
 func TestPrunedSearchOfEveryWeightKind(t *testing.T) {
 	for name, weight := range weightKinds {
 		t.Run(name, func(t *testing.T) {
@@ -208,12 +211,12 @@ func TestVocabularyFollowsTheRows(t *testing.T) {
 	rows = append(rows, repeat(6000, draw)...)
 	x := load(t, Options{Window: 1000}, rows)
 	x.merger.Wait()
-	view, users := viewOf(t, x), map[*vocabulary]int{}
-	for _, p := range view.snapshot.parts {
-		users[p.common]++
+	view, users := viewOf(t, x), map[*segment.Vocabulary]int{}
+	for _, seg := range view.snapshot.Segments {
+		users[seg.Vocabulary]++
 	}
-	if len(users) != 2 || users[nil] > 0 || users[x.common] < 3 {
-		t.Errorf("segments by vocabulary: %v; the index has %p", users, x.common)
+	if len(users) != 2 || users[nil] > 0 || users[x.vocabulary] < 3 {
+		t.Errorf("segments by vocabulary: %v; the index has %p", users, x.vocabulary)
 	}
 	both := Vector{IDs: slices.Concat(rows[0].IDs, rows[5000].IDs), Weights: slices.Concat(rows[0].Weights, rows[5000].Weights)}
 	for i, v := range []Vector{rows[1], rows[8000], both, both} {
@@ -221,7 +224,7 @@ func TestVocabularyFollowsTheRows(t *testing.T) {
 	}
 }
 
-// Ids in order take a short cut once there is a vocabulary.
+// Once there is a vocabulary, vectors with ascending ids take a fast path.
 func TestLoadOfOrderedIDs(t *testing.T) {
 	r := newRand(1)
 	rows := repeat(2000, func() (v Vector) {
@@ -234,8 +237,8 @@ func TestLoadOfOrderedIDs(t *testing.T) {
 	for i, v := range rows {
 		put(t, x, i, v)
 	}
-	if x.tail.common == nil || x.Put(keyOf(0), Vector{IDs: []uint32{1, 1}, Weights: []float32{1, 2}}) == nil {
-		t.Error("the tail has no vocabulary, or took an id twice")
+	if x.memtable.Vocabulary == nil || x.Put(keyOf(0), Vector{IDs: []uint32{1, 1}, Weights: []float32{1, 2}}) == nil {
+		t.Error("the memtable has no vocabulary, or took an id twice")
 	}
 	x.Commit()
 	for _, v := range rows[1990:] {

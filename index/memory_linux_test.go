@@ -10,10 +10,10 @@ import (
 func TestMemoryReturnsToTheSystem(t *testing.T) {
 	rows, _ := corpora["uniform"].draw(20_000, 0)
 	x := load(t, Options{}, rows)
-	if cap(x.tail.words) > 0 {
-		t.Errorf("the tail keeps %d words after a load", cap(x.tail.words))
+	if cap(x.memtable.Words) > 0 {
+		t.Errorf("the memtable keeps %d words after a load", cap(x.memtable.Words))
 	}
-	block := x.parts[0].memory.block
+	block := x.segments[0].Memory.Block()
 	isMapped := func() bool { return unix.Msync(block, unix.MS_ASYNC) == nil }
 	view := x.View()
 	x.Close()

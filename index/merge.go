@@ -6,59 +6,60 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 const (
-	// inlineMergeSize is the largest merge that the writer does itself, so that
-	// one-row segments cannot pile up behind a long background merge.
+	// The writer does merges up to inlineMergeSize itself, so that one-row segments
+	// cannot pile up behind a long background merge.
 	inlineMergeSize = 1 << 13
-	// fanIn is how many small segments make a merge worth its while.
+	// fanIn is how many small segments make a merge worthwhile.
 	fanIn = 6
-	// A segment is rewritten once one part in wasteShare is deleted.
-	wasteShare = 5
+	// A segment is rewritten once one part in rewriteShare of it is deleted.
+	rewriteShare = 5
 )
 
-const mergeFailed = "an index merge failed; its segments stay as they are"
-
-// A merge rewrites the live rows of some segments as one, with a new dictionary.
+// A merge rewrites the live rows of some segments as one segment.
 type merge struct {
-	sources []*workingPart
-	inputs  []part      // the sources when the merge began
-	common  *vocabulary // the index's, when the merge began
-	output  *segment    // nil until built
+	sources    []*workingSegment
+	inputs     []segment.Segment   // the sources as they were when the merge began
+	vocabulary *segment.Vocabulary // the index's vocabulary when the merge began
+	output     *segment.Core       // nil until build has succeeded
 }
 
-// maintain drops empty segments, does the small merges that are due, and starts the background merger
-// if there are others. The caller holds mu.
-func (x *Index) maintain() {
-	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 })
+// startMerges drops the segments that have no live rows, does a small merge if one is
+// due, and starts the background merger if a larger one is due.
+func (x *Index) startMerges() {
+	x.drop(func(seg *workingSegment) bool { return seg.LiveRows() == 0 })
 	if x.closed.Load() {
 		return
 	}
-	if m := x.claim(inlineMergeSize); m != nil {
+	if m := x.nextMerge(inlineMergeSize); m != nil {
 		m.build(x.options, &x.closed)
 		x.install(m)
 	}
 	if x.merging {
 		return
 	}
-	if m := x.claim(maxSegmentSize); m != nil {
+	if m := x.nextMerge(segment.MaxSize); m != nil {
 		x.merging = true
 		x.merger.Go(func() { x.mergeInBackground(m) })
 	}
 }
 
+// mergeInBackground does one merge after another, until none is due. It runs without x.mu.
 func (x *Index) mergeInBackground(m *merge) {
-	defer logPanic(mergeFailed)
+	defer logMergePanic()
 	for m != nil {
 		m.build(x.options, &x.closed)
-		m = x.advance(m)
+		m = x.finishBackgroundMerge(m)
 	}
 }
 
-// advance installs a background merge and claims the next. Inside a transaction
-// the result waits for Commit to publish it.
-func (x *Index) advance(done *merge) (next *merge) {
+// finishBackgroundMerge locks x.mu, installs a merge, and returns the next one that is due.
+// If the writer is inside a transaction, the merged segment is published by its Commit.
+func (x *Index) finishBackgroundMerge(done *merge) (next *merge) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.merging = false
@@ -67,74 +68,78 @@ func (x *Index) advance(done *merge) (next *merge) {
 		x.publish()
 	}
 	if !x.closed.Load() {
-		next = x.claim(maxSegmentSize)
+		next = x.nextMerge(segment.MaxSize)
 	}
 	x.merging = next != nil
 	return next
 }
 
-func logPanic(what string) {
+func logMergePanic() {
 	if cause := recover(); cause != nil {
-		slog.Error(what, "panic", cause, "stack", string(debug.Stack()))
+		slog.Error("an index merge failed; its segments stay as they are", "panic", cause, "stack", string(debug.Stack()))
 	}
 }
 
-// claim returns a merge that is due and no larger than limit, or nil.
-func (x *Index) claim(limit int) *merge {
-	sources := pick(x.parts, x.options.window(), limit)
+// nextMerge returns a merge that is due and whose size is at most limit, or nil.
+func (x *Index) nextMerge(limit int) *merge {
+	return x.newMerge(pickToMerge(x.segments, x.options.window(), limit))
+}
+
+// newMerge marks the sources as busy and returns a merge of them, or nil if there are none.
+func (x *Index) newMerge(sources []*workingSegment) *merge {
 	if len(sources) == 0 {
 		return nil
 	}
-	return x.startMerge(sources)
-}
-
-// startMerge claims the sources for a merge that has yet to be built.
-func (x *Index) startMerge(sources []*workingPart) *merge {
-	m := &merge{sources: sources, common: x.common}
-	for _, p := range sources {
-		p.claimed = true
-		m.inputs = append(m.inputs, p.share())
+	m := &merge{sources: sources, vocabulary: x.vocabulary}
+	for _, seg := range sources {
+		seg.busy = true
+		m.inputs = append(m.inputs, seg.Share())
 	}
 	return m
 }
 
-// pick is the merge policy. The most wasteful segment goes first, filled up
-// with small ones. Otherwise the smallest segments are merged once they together
-// rival the largest of them, so a row is rewritten O(log window) times.
-func pick(parts []*workingPart, window, limit int) []*workingPart {
-	var small []*workingPart
-	var worst *workingPart
-	for _, p := range parts {
-		if p.claimed {
-			continue
-		}
-		if p.waste()*wasteShare >= 1 && min(p.liveSize(), maxSegmentSize) <= limit && (worst == nil || p.waste() > worst.waste()) {
-			worst = p
-		}
-		if 4*p.liveRows() <= 3*window && p.liveSize() <= limit {
-			small = append(small, p)
-		}
-	}
-	slices.SortFunc(small, func(a, b *workingPart) int { return cmp.Compare(a.liveSize(), b.liveSize()) })
+func byLiveSize(a, b *workingSegment) int { return cmp.Compare(a.LiveSize(), b.LiveSize()) }
 
-	var group []*workingPart
-	var rows, size, due int
-	if worst != nil {
-		group, rows, size = append(group, worst), worst.liveRows(), worst.liveSize()
-	}
-	for _, p := range small {
-		if p == worst {
+// pickToMerge is the merge policy. If some segments have too many deleted rows, it
+// picks the worst of them, and as many small segments as fit into the result.
+// Otherwise it picks the smallest segments, once the others among them are together
+// about as large as the largest. A row is thus rewritten O(log window) times.
+func pickToMerge(segments []*workingSegment, window, limit int) []*workingSegment {
+	var small []*workingSegment
+	var worst *workingSegment
+	for _, seg := range segments {
+		if seg.busy {
 			continue
 		}
-		if rows+p.liveRows() > window || size+p.liveSize() > limit {
+		if deleted := seg.DeletedShare(); deleted*rewriteShare >= 1 && min(seg.LiveSize(), segment.MaxSize) <= limit &&
+			(worst == nil || deleted > worst.DeletedShare()) {
+			worst = seg
+		}
+		if 4*seg.LiveRows() <= 3*window && seg.LiveSize() <= limit {
+			small = append(small, seg)
+		}
+	}
+	slices.SortFunc(small, byLiveSize)
+
+	var group []*workingSegment
+	var rows, size int // of the group
+	var due int        // the length of the longest prefix of the group that is worth merging
+	if worst != nil {
+		group, rows, size = append(group, worst), worst.LiveRows(), worst.LiveSize()
+	}
+	for _, seg := range small {
+		if seg == worst {
+			continue
+		}
+		if rows+seg.LiveRows() > window || size+seg.LiveSize() > limit {
 			break
 		}
-		group = append(group, p)
-		large := 8*p.liveRows() >= window || 8*p.liveSize() >= maxSegmentSize
-		if p.liveSize() <= size && len(group) >= fanIn || p.liveSize() <= 2*size && large {
+		group = append(group, seg)
+		large := 8*seg.LiveRows() >= window || 8*seg.LiveSize() >= segment.MaxSize
+		if seg.LiveSize() <= size && len(group) >= fanIn || seg.LiveSize() <= 2*size && large {
 			due = len(group)
 		}
-		rows, size = rows+p.liveRows(), size+p.liveSize()
+		rows, size = rows+seg.LiveRows(), size+seg.LiveSize()
 	}
 	if worst != nil {
 		return group
@@ -142,87 +147,49 @@ func pick(parts []*workingPart, window, limit int) []*workingPart {
 	return group[:due]
 }
 
-// waste is the share of the segment that is deleted.
-func (p *part) waste() float64 {
-	return float64(p.dead.size) / float64(p.size()-p.textSize())
-}
-
-// build makes the output, unless it is stopped or panics. It needs no lock.
+// build makes the merge's output, unless stop is set or it panics. It needs no lock.
 func (m *merge) build(options Options, stop *atomic.Bool) {
-	defer logPanic(mergeFailed)
-	largest := slices.MaxFunc(m.inputs, func(a, b part) int { return cmp.Compare(a.liveSize(), b.liveSize()) })
-	if m.common == nil && largest.teaches(options) {
-		m.common = learnVocabulary(&largest)
+	defer logMergePanic()
+	if m.vocabulary == nil {
+		largest := slices.MaxFunc(m.inputs, func(a, b segment.Segment) int { return cmp.Compare(a.LiveSize(), b.LiveSize()) })
+		m.vocabulary = largest.BuildVocabulary(options.window())
 	}
-	m.output = rewrite(m.inputs, m.common, options.alpha(), stop)
+	m.output = segment.Merge(m.inputs, m.vocabulary, options.alpha(), stop)
 }
 
-// rewrite seals the live rows of inputs as one segment. It returns nil if it is stopped.
-func rewrite(inputs []part, common *vocabulary, alpha float64, stop *atomic.Bool) *segment {
-	entries := 0
-	for _, in := range inputs {
-		entries += in.entries - in.dead.size + rowOverhead*in.dead.rows
-	}
-	spare := newArena(footprintOf[uint32](2 * entries))
-	defer spare.free()
-	t := table{common: common.forTableOf(entries), words: carve[uint32](&spare, 2*entries)[:0]}
-
-	var row []entry
-	var renamed []uint32 // by old term, the new one plus 1
-	for _, in := range inputs {
-		renamed = resized(renamed, in.terms())
-		clear(renamed)
-		for slot := range in.rows {
-			if stop.Load() {
-				return nil
-			}
-			if in.dead.has(slot) || t.addShared(&in.table, slot) {
-				continue
-			}
-			row = in.read(slot, row)
-			for i, e := range row {
-				if renamed[e.term] == 0 {
-					renamed[e.term] = 1 + t.intern(in.term(e.term))
-				}
-				row[i].term = renamed[e.term] - 1
-			}
-			t.add(in.keys.name(uint32(slot)), row, in.labelsOf(slot))
-		}
-	}
-	return seal(&t, alpha)
-}
-
-// install replaces a merge's sources by its output, less the rows deleted in the
-// meantime. Without an output the sources stay claimed, so that a merge that
-// panics is not tried again. The caller holds mu.
+// install replaces a merge's sources with its output, and deletes from the output
+// the rows that were deleted from the sources during the merge. If there is no
+// output, the sources stay busy, so that a merge that panics is not tried again.
 func (x *Index) install(m *merge) {
 	defer func() {
 		for _, in := range m.inputs {
-			in.release()
+			in.Release()
 		}
 	}()
 	if m.output == nil {
 		return
 	}
-	merged := &workingPart{part: part{segment: m.output}}
-	next := 0
+	merged := &workingSegment{Segment: segment.Segment{Core: m.output}}
+	mergedSlot := 0
 	for i, in := range m.inputs {
 		now := m.sources[i]
-		if !now.dropped && now.dead.rows == in.dead.rows {
-			next += in.liveRows()
+		if !now.dropped && now.Deleted.Len() == in.Deleted.Len() {
+			mergedSlot += in.LiveRows()
 			continue
 		}
-		for slot := range in.rows {
-			if in.dead.has(slot) {
+		for slot := range in.Rows {
+			if in.Deleted.Has(slot) {
 				continue
 			}
-			if now.dropped || now.dead.has(slot) {
-				merged.dead.mark(&merged.table, next)
+			if now.dropped || now.Deleted.Has(slot) {
+				merged.Delete(mergedSlot)
 			}
-			next++
+			mergedSlot++
 		}
 	}
-	x.parts = append(x.parts, merged)
-	x.review(m.output)
-	x.drop(func(p *workingPart) bool { return p.liveRows() == 0 || p.claimed && slices.Contains(m.sources, p) })
+	x.segments = append(x.segments, merged)
+	x.updateVocabulary(m.output)
+	x.drop(func(seg *workingSegment) bool {
+		return seg.LiveRows() == 0 || seg.busy && slices.Contains(m.sources, seg)
+	})
 }

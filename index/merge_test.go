@@ -11,14 +11,16 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
-// settled returns the size of an index once its merges are done.
-func settled(x *Index) (segments int, size int64) {
+// sizeAfterMerges returns the size of an index once its merges are done.
+func sizeAfterMerges(x *Index) (segments int, size int64) {
 	x.merger.Wait()
 	view := x.View()
 	defer view.Release()
-	return len(view.snapshot.parts), view.Bytes()
+	return len(view.snapshot.Segments), view.Bytes()
 }
 
 func TestSmallCommitsAreMerged(t *testing.T) {
@@ -28,7 +30,7 @@ func TestSmallCommitsAreMerged(t *testing.T) {
 		put(t, x, i, v)
 		x.Commit()
 	}
-	if segments, _ := settled(x); segments > 30 {
+	if segments, _ := sizeAfterMerges(x); segments > 30 {
 		t.Errorf("%d segments are left", segments)
 	}
 	checkSearch(t, viewOf(t, x), modelOf(rows), Query{Vector: queries[0], K: 10, Recall: 1})
@@ -37,7 +39,7 @@ func TestSmallCommitsAreMerged(t *testing.T) {
 func TestMergesFreeDeletedRows(t *testing.T) {
 	rows, _ := corpora["uniform"].draw(20_000, 0)
 	x := load(t, Options{Window: 4096}, rows)
-	_, before := settled(x)
+	_, before := sizeAfterMerges(x)
 	old := x.View()
 	for i := range rows {
 		if i%10 != 0 {
@@ -45,15 +47,15 @@ func TestMergesFreeDeletedRows(t *testing.T) {
 		}
 	}
 	x.Commit()
-	if _, after := settled(x); after > before/5 {
+	if _, after := sizeAfterMerges(x); after > before/5 {
 		t.Errorf("a tenth of the rows take %d bytes, of %d", after, before)
 	}
-	first := old.snapshot.parts[0].segment
-	if first.memory.block == nil {
+	first := old.snapshot.Segments[0].Core
+	if first.Memory.Block() == nil {
 		t.Fatal("a segment was freed under a view")
 	}
 	old.Release()
-	if first.memory.block != nil {
+	if first.Memory.Block() != nil {
 		t.Error("a merged segment outlives its last view")
 	}
 }
@@ -70,19 +72,19 @@ func TestTokenChurn(t *testing.T) {
 		put(t, x, i, fresh())
 	}
 	x.Commit()
-	_, before := settled(x)
+	_, before := sizeAfterMerges(x)
 	for range 1000 {
 		for range 10 {
 			put(t, x, r.IntN(500), fresh())
 		}
 		x.Commit()
 	}
-	if _, after := settled(x); after > 2*before {
+	if _, after := sizeAfterMerges(x); after > 2*before {
 		t.Errorf("the index grew from %d to %d bytes", before, after)
 	}
 }
 
-// A merge is built while the writer goes on, and ends inside its transaction.
+// The writer changes rows while a merge of them is being built, and the merge ends before the writer commits.
 func TestChangesDuringMerge(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(3000, 1)
 	q := Query{Vector: queries[0], K: len(rows), Recall: 1}
@@ -93,17 +95,17 @@ func TestChangesDuringMerge(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			x, m := load(t, Options{}, rows), modelOf(rows)
-			x.merging = true // the test plays the merger
+			x.merging = true // keeps the background merger from starting, since the test does its work
 			for i := 0; i < 1500; i += 2 {
 				x.Delete(keyOf(i))
 				delete(m, strconv.Itoa(i))
 			}
 			x.Commit()
-			running := x.claim(maxSegmentSize)
+			running := x.nextMerge(segment.MaxSize)
 			committed := maps.Clone(m)
 			change(x, m)
 			running.build(Options{}, &x.closed)
-			x.advance(running)
+			x.finishBackgroundMerge(running)
 			checkSearch(t, viewOf(t, x), committed, q)
 			x.Commit()
 			checkSearch(t, viewOf(t, x), m, q)
@@ -118,9 +120,9 @@ func TestMergeSurvivesPanic(t *testing.T) {
 
 	rows, queries := corpora["uniform"].draw(3000, 1)
 	x, m := load(t, Options{}, rows), modelOf(rows)
-	row := &x.parts[0].rows[2999]
+	row := &x.segments[0].Rows[2999]
 	intact := *row
-	row.start = math.MaxInt32
+	row.Start = math.MaxInt32
 	for i := range 1000 {
 		x.Delete(keyOf(i))
 		delete(m, strconv.Itoa(i))

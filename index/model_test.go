@@ -62,7 +62,7 @@ func (m model) verify(q Query, r Result) error {
 	return verifyBounds(q, r, double)
 }
 
-// verifyBounds uses up truth.
+// verifyBounds checks a result's Slack and Rest against the true scores. It deletes the hits from truth.
 func verifyBounds(q Query, r Result, truth map[string]float64) error {
 	var found []float64
 	for _, hit := range r.Hits {

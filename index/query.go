@@ -3,6 +3,11 @@ package index
 import (
 	"cmp"
 	"fmt"
+	"slices"
+
+	"github.com/pgsindi/pgsindi/index/internal/recall"
+	"github.com/pgsindi/pgsindi/index/internal/segment"
+	"github.com/pgsindi/pgsindi/index/internal/topk"
 )
 
 const defaultRecall = 0.99
@@ -12,15 +17,16 @@ type Query struct {
 	Vector Vector
 	// K, at least 1, is how many rows are wanted.
 	K int
-	// Spare is how many more may be returned because they are too close to the
-	// K-th to tell apart.
+	// Spare is how many further rows may be returned because their scores are too
+	// close to the K-th score to tell which is better.
 	Spare int
 	// Recall, in (0, 1], is the share of the true best K to find, on average.
-	// Zero means 0.99, and 1 is exact. Below 1, the index repeats a few searches
-	// in the background, and steers by what they lost; until then it is exact.
+	// Zero means 0.99, and 1 is exact. For a Recall below 1, the index repeats some
+	// searches in the background to measure how much effort it takes. Searches are
+	// exact until it has measured enough of them.
 	Recall float64
-	// Effort, from 1 to MaxEffort, replaces Recall by a fixed amount of work. It
-	// is for benchmarks: what recall it gives depends on the data.
+	// Effort, from 1 to MaxEffort, sets a fixed amount of work in place of Recall.
+	// It is meant for benchmarks, since the recall that it gives depends on the data.
 	Effort float64
 	// Where and Among, if set, confine the search to the rows that meet all the
 	// conditions and are in the subset. A search with Among is exact.
@@ -28,8 +34,8 @@ type Query struct {
 	Among *Subset
 }
 
-// MaxEffort is the greatest Query.Effort.
-const MaxEffort = 10
+// MaxEffort is 10, the greatest Query.Effort.
+const MaxEffort = recall.MaxEffort
 
 // A Hit is a row and its inner product with the query, to within Result.Slack.
 type Hit struct {
@@ -38,20 +44,21 @@ type Hit struct {
 	Score float64
 }
 
-// A Result bounds true scores, by which is meant the inner products of the
-// original vectors, summed in any order in float32 or better.
+// A Result has the best rows, and bounds on their true scores. A true score is the
+// inner product of the original vectors, summed in any order, in float32 or better.
 type Result struct {
-	// Hits has K rows, or all if there are fewer, and then any spare ones. They
-	// come best first: positive scores, zeros, negative scores. Rows that share
-	// no term with the query score zero, and are spare only in place of hits
-	// whose true score may be negative.
+	// Hits has K rows, or all rows if there are fewer, followed by any spare ones.
+	// They come best first: positive scores, then zeros, then negative scores. A row
+	// that shares no term with the query scores zero. Such a row is a spare only
+	// if it could displace a hit whose true score may be negative.
 	Hits []Hit
-	// Rest bounds from above the true score of every row left out; in an
-	// approximate search, of those that were reordered. It is -Inf if no row is
-	// left out, and negative only if the K-th true score may be. Unless Spare ran
-	// out, the K-th best true score among Hits exceeds Rest, or Rest is zero and
-	// that score is at least zero. With Where, it may be finite although no
-	// row is left out, unless fewer than K pass.
+	// Rest is an upper bound on the true score of every row left out. In an
+	// approximate search, it covers only the rows that were reordered.
+	//
+	// Rest is -Inf if no row is left out, except that with Where it may be finite
+	// if at least K rows pass. Otherwise it is negative only if the K-th true score may be.
+	// Unless Spare ran out, either the K-th best true score among Hits exceeds Rest,
+	// or Rest is zero and that score is at least zero.
 	Rest float64
 	// Slack bounds the difference between any Hit.Score and the true score.
 	Slack float64
@@ -73,25 +80,74 @@ func (q Query) check() error {
 
 // Search returns the best rows of the view.
 func (v *View) Search(q Query) (Result, error) {
-	s, err := v.begin(q)
+	s, err := v.startSearch(q)
 	if err != nil {
 		return Result{}, err
 	}
-	defer s.snapshot.release()
+	defer v.snapshot.release()
 
-	switch recall := cmp.Or(q.Recall, defaultRecall); {
-	case s.fewPass():
-		return s.finish(s.reorderPassing()), nil
-	case q.Effort != 0 && q.Among == nil:
-		s.search(q.Effort)
-	case recall == 1 || q.Among != nil:
-		s.search(exact)
-	case s.snapshot.options.fixed():
-		if !s.searchFixed() {
-			s.search(exact)
-		}
+	switch target, options := cmp.Or(q.Recall, defaultRecall), &v.snapshot.options; {
+	case s.FewPass():
+		s.SearchPassing()
+	case q.Among != nil:
+		s.Search(topk.Exact)
+	case q.Effort != 0:
+		s.Search(q.Effort)
+	case target == 1:
+		s.Search(topk.Exact)
+	case options.fixed():
+		s.SearchFixed(options.beta(), options.gamma(s.K()))
 	default:
-		s.searchSteered(q, recall)
+		v.snapshot.searchCalibrated(s, q, target)
 	}
-	return s.finish(s.filter.rows), nil
+	result := resultOf(s)
+	s.Close()
+	return result, nil
+}
+
+// startSearch checks a query and returns a searcher for it. It retains the view's
+// snapshot, so that the search survives a Release of the view. The caller must
+// close the searcher and release the snapshot.
+func (v *View) startSearch(q Query) (*topk.Searcher, error) {
+	if err := cmp.Or(q.check(), v.checkFilter(q)); err != nil {
+		return nil, err
+	}
+	if err := v.retain(); err != nil {
+		return nil, err
+	}
+	s, err := topk.Start(&v.snapshot.Snapshot, q.request())
+	if err != nil {
+		v.snapshot.release()
+	}
+	return s, err
+}
+
+// request converts a query. The result shares the query's vector, but not its conditions.
+func (q Query) request() topk.Request {
+	r := topk.Request{Vector: segment.Vector(q.Vector), K: q.K, Spare: q.Spare}
+	for _, c := range q.Where {
+		r.Where = append(r.Where, topk.Condition{Label: c.Label, Values: slices.Compact(slices.Sorted(slices.Values(c.Values)))})
+	}
+	if q.Among != nil {
+		r.Among = q.Among.bitmaps
+	}
+	return r
+}
+
+// resultOf finishes a search. It copies the keys out of the segments, so that a
+// caller who keeps a key for too long cannot touch memory that has been unmapped.
+func resultOf(s *topk.Searcher) Result {
+	n, rest, slack := s.Finish()
+	hits, size := make([]Hit, n), 0
+	for i := range hits {
+		hits[i].Key, hits[i].Score = s.Hit(i)
+		size += len(hits[i].Key)
+	}
+	keys := make([]byte, 0, size)
+	for i := range hits {
+		start := len(keys)
+		keys = append(keys, hits[i].Key...)
+		hits[i].Key = slices.Clip(keys[start:])
+	}
+	return Result{Hits: hits, Rest: rest, Slack: slack}
 }

@@ -21,13 +21,13 @@ func sparse(n int, draw func() (term int, weight float64)) Vector {
 
 func zipf(r *rand.Rand, terms int) int { return int(math.Pow(float64(terms), r.Float64())) }
 
-// A corpus draws a row, at a position from 0 to 1 in its table, and a query.
+// A corpus generates rows and queries. A row may depend on its position in the table, from 0 to 1.
 type corpus struct {
 	row   func(r *rand.Rand, position float64) Vector
 	query func(r *rand.Rand) Vector
 }
 
-// alike is a corpus whose queries are drawn as its rows are.
+// alike returns a corpus whose queries and rows have the same distribution.
 func alike(entries int, draw func(*rand.Rand) (int, float64)) corpus {
 	vector := func(r *rand.Rand) Vector { return sparse(entries, func() (int, float64) { return draw(r) }) }
 	return corpus{func(r *rand.Rand, _ float64) Vector { return vector(r) }, vector}
@@ -54,7 +54,7 @@ var corpora = map[string]corpus{
 		func(r *rand.Rand, position float64) Vector { return topical(r, int(position*40)) },
 		func(r *rand.Rand) Vector { return topical(r, r.IntN(40)) },
 	},
-	// The best rows win by many light entries, behind a crowd with few heavy ones.
+	// The best rows have many small weights, so they come last in lists that are led by rows with a few large ones.
 	"flat among spiky": {
 		func(r *rand.Rand, _ float64) Vector {
 			if r.IntN(300) == 0 {

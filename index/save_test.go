@@ -10,9 +10,11 @@ import (
 	"strings"
 	"testing"
 	"testing/fstest"
+
+	"github.com/pgsindi/pgsindi/index/internal/format"
 )
 
-// saveInto adds the files of a view that are missing.
+// saveInto saves a view, and skips the files that are there already.
 func saveInto(files fstest.MapFS, view *View) (root string, err error) {
 	return view.Save(func(name string, write func(io.Writer) error) error {
 		if files[name] != nil {
@@ -58,19 +60,19 @@ func TestLoadNoticesAnyDamage(t *testing.T) {
 				t.Fatalf("got %v, want that %s %s", err, name, cause)
 			}
 		}
-		for at := len(pieceMagic) + 4; at < len(whole); at += 7 {
+		for at := len(format.Magic) + 4; at < len(whole); at += 7 {
 			flipped := bytes.Clone(whole)
 			flipped[at] ^= 0x10
 			expect(flipped, "is damaged")
 			expect(whole[:at], "is damaged")
 		}
 		expect(append(bytes.Clone(whole), 0), "is damaged")
-		expect(binary.NativeEndian.AppendUint32([]byte(pieceMagic), pieceVersion+1), "has format version 2")
+		expect(binary.NativeEndian.AppendUint32([]byte(format.Magic), format.Version+1), "has format version 2")
 		file.Data = whole
 	}
 }
 
-// FuzzLoad overwrites a part of a file, and mends the checksum so that the reader goes on.
+// FuzzLoad overwrites a part of a file, and corrects the checksum so that Load does not stop at that.
 func FuzzLoad(f *testing.F) {
 	_, whole, root := savedSample(f)
 	names := slices.SortedFunc(maps.Keys(whole), func(a, b string) int { return len(whole[a].Data) - len(whole[b].Data) })
@@ -81,7 +83,7 @@ func FuzzLoad(f *testing.F) {
 		files, name := maps.Clone(whole), names[int(file)%len(names)]
 		data := bytes.Clone(files[name].Data[:len(files[name].Data)-4])
 		copy(data[int(at)%len(data):], patch)
-		files[name] = &fstest.MapFile{Data: binary.NativeEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))}
+		files[name] = &fstest.MapFile{Data: binary.NativeEndian.AppendUint32(data, crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)))}
 		x, err := Load(files, root, Options{})
 		if err != nil {
 			return

@@ -3,10 +3,10 @@ package index
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 const (
@@ -20,9 +20,10 @@ const (
 	maxText = 1 << 29
 )
 
-// A Vector is a sparse vector: a weight for each of its IDs, or else for each of
-// its Tokens. They come in any order, each at most once. An ID never matches a
-// token. The index keeps no reference to the slices or the strings.
+// A Vector is a sparse vector: a list of terms, and a weight for each. The terms
+// are either all IDs or all Tokens, and an ID never matches a token. They may come
+// in any order, but each only once. The index keeps no reference to the slices or
+// the strings.
 type Vector struct {
 	IDs     []uint32
 	Tokens  []string
@@ -40,7 +41,7 @@ func (v Vector) check() error {
 	}
 	for i, weight := range v.Weights {
 		if !(weight >= -MaxWeight && weight <= MaxWeight) {
-			return fmt.Errorf("the weight of %s is %v, but must be from %g to %g", v.describe(i), weight, -MaxWeight, MaxWeight)
+			return fmt.Errorf("the weight of %s is %v, but must be from %g to %g", segment.Vector(v).Describe(i), weight, -MaxWeight, MaxWeight)
 		}
 	}
 	text := 0
@@ -59,44 +60,3 @@ func (v Vector) clone() Vector {
 	}
 	return c
 }
-
-func (v Vector) term(i int) name {
-	if len(v.IDs) > 0 {
-		return idName(v.IDs[i])
-	}
-	return textName(v.Tokens[i])
-}
-
-func (v Vector) describe(i int) string {
-	if len(v.IDs) > 0 {
-		return "id " + strconv.FormatUint(uint64(v.IDs[i]), 10)
-	}
-	return fmt.Sprintf("token %.64q", v.Tokens[i])
-}
-
-func (v Vector) errRepeated(i int) error {
-	return fmt.Errorf("a vector has %s twice", v.describe(i))
-}
-
-// roundingError bounds the relative error of round.
-const roundingError = 0x1p-11
-
-// round keeps eleven significant bits of a weight. Subnormal weights stay as
-// they are, so that none becomes zero.
-func round(weight float32) float32 {
-	if exponent(weight) == subnormal {
-		return weight
-	}
-	return math.Float32frombits((math.Float32bits(weight) + 1<<12) &^ (1<<13 - 1))
-}
-
-const subnormal = -127
-
-func exponent(weight float32) int { return int(math.Float32bits(weight)>>23&0xff) - 127 }
-
-func magnitude(weight float32) float32 {
-	return math.Float32frombits(math.Float32bits(weight) &^ (1 << 31))
-}
-
-// pow2 is 2^exp, for exp from -126 to 127.
-func pow2(exp int) float32 { return math.Float32frombits(uint32(exp+127) << 23) }

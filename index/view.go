@@ -1,46 +1,31 @@
 package index
 
 import (
-	"cmp"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/pgsindi/pgsindi/index/internal/recall"
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 var errReleased = errors.New("the view is released")
 
-// A snapshot is the index as of one commit, shared by all views of that commit.
+// A snapshot is the index as of one commit, with its largest segment first. It is
+// reference counted: the index holds it while it is current, and so does each view
+// of it and each search on it.
 type snapshot struct {
-	options  Options
-	steering *steering
-	changes  int64  // counts the rows ever put or deleted
-	parts    []part // largest first
-	rows     int
-	bytes    int64
-	longest  int // the most entries in a row
-	terms    int // the most terms in a segment
-	refs     atomic.Int64
+	segment.Snapshot
+	options    Options
+	calibrator *recall.Calibrator
+	changes    int64 // Index.changes at the commit
+	refs       atomic.Int64
 
-	named sync.Once
-	file  string // the name of its root file, once it has been saved
+	nameRoot sync.Once
+	root     string // the name of the root file, once the snapshot has been saved
 }
 
-func newSnapshot(x *Index) *snapshot {
-	parts := x.parts
-	s := &snapshot{options: x.options, steering: &x.steering, changes: x.changes, parts: make([]part, len(parts))}
-	s.refs.Store(1)
-	slices.SortStableFunc(parts, func(a, b *workingPart) int { return cmp.Compare(len(b.rows), len(a.rows)) })
-	for i, p := range parts {
-		s.parts[i] = p.share()
-		s.rows += p.liveRows()
-		s.bytes += int64(len(p.memory.block) + footprint(p.dead.bits))
-		s.longest, s.terms = max(s.longest, p.longest), max(s.terms, p.terms())
-	}
-	return s
-}
-
-// retain fails if the last reference is already gone.
+// retain adds a reference. It returns false if the last one has already been released.
 func (s *snapshot) retain() bool {
 	for {
 		refs := s.refs.Load()
@@ -52,20 +37,18 @@ func (s *snapshot) retain() bool {
 
 func (s *snapshot) release() {
 	if s.refs.Add(-1) == 0 {
-		for _, p := range s.parts {
-			p.release()
-		}
+		s.ReleaseSegments()
 	}
 }
 
-// A View is the index as of one commit. It is safe for concurrent use, and holds
-// on to that commit's memory until it is released.
+// A View is the index as of one commit. It is safe for concurrent use, and keeps
+// that commit's memory alive until it is released.
 type View struct {
 	snapshot *snapshot
 	released atomic.Bool
 }
 
-// View returns the last commit. It never waits for the writer.
+// View returns a view of the last commit. It never waits for the writer.
 func (x *Index) View() *View {
 	for {
 		if s := x.current.Load(); s.retain() {
@@ -74,25 +57,23 @@ func (x *Index) View() *View {
 	}
 }
 
-// Release ends the view; later searches on it fail. It may be called again.
+// Release ends the view, so that later searches on it fail. Calling it again does no harm.
 func (v *View) Release() {
 	if !v.released.Swap(true) {
 		v.snapshot.release()
 	}
 }
 
+// retain adds a reference to the view's snapshot, which the caller must release.
+func (v *View) retain() error {
+	if v.released.Load() || !v.snapshot.retain() {
+		return errReleased
+	}
+	return nil
+}
+
 // Len returns the number of rows.
-func (v *View) Len() int { return v.snapshot.rows }
+func (v *View) Len() int { return v.snapshot.Rows }
 
 // Bytes returns the memory that the view's rows and postings take.
-func (v *View) Bytes() int64 {
-	bytes := v.snapshot.bytes
-	counted := []*vocabulary{nil}
-	for _, p := range v.snapshot.parts {
-		if !slices.Contains(counted, p.common) {
-			counted = append(counted, p.common)
-			bytes += int64(p.common.footprint())
-		}
-	}
-	return bytes
-}
+func (v *View) Bytes() int64 { return v.snapshot.Bytes() }

@@ -2,26 +2,26 @@ package index
 
 import (
 	"math"
-	"slices"
 	"testing"
 
-	"github.com/pgsindi/pgsindi/internal/kernel"
+	"github.com/pgsindi/pgsindi/index/internal/topk"
+	"github.com/pgsindi/pgsindi/simd"
 )
 
-// work is what the kernels were made to do.
+// work counts the postings that searches accumulated and the rows that they reordered.
 type work struct{ postings, rows int }
 
 func workOf(t *testing.T, view *View, queries []Vector, q Query) (w work) {
 	t.Helper()
-	active := kernel.Active
-	defer func() { kernel.Active = active }()
-	kernel.Active.Accumulate = func(sums *kernel.Sums, postings []byte, runs []kernel.Run) {
+	active := topk.Kernels
+	defer func() { topk.Kernels = active }()
+	topk.Kernels.Accumulate = func(sums *simd.Sums, postings []byte, runs []simd.Run) {
 		active.Accumulate(sums, postings, runs)
 		for _, run := range runs {
 			w.postings += int(run.Read)
 		}
 	}
-	kernel.Active.Reorder = func(query []float32, rows []kernel.Row, out []kernel.Products) {
+	topk.Kernels.Reorder = func(query []float32, rows []simd.Row, out []simd.Products) {
 		w.rows += len(out)
 		active.Reorder(query, rows, out)
 	}
@@ -41,7 +41,7 @@ func TestLessEffortReadsFewerPostings(t *testing.T) {
 	}
 }
 
-func TestGiantsCostLittle(t *testing.T) {
+func TestOutlierRowsCostLittle(t *testing.T) {
 	rows, queries := corpora["uniform"].draw(20_000, 20)
 	q := Query{K: 10, Spare: 10, Recall: 1}
 	usual := workOf(t, viewOf(t, load(t, Options{}, rows)), queries, q)
@@ -77,22 +77,9 @@ func TestSearchAllocatesOnlyItsResult(t *testing.T) {
 	}
 }
 
-// With few postings, nearly every row waits in the pool, which overflows.
-func TestExactSearchSettlesAFullPool(t *testing.T) {
+// A low alpha leaves so few postings that nearly every row enters the candidate pool, which overflows.
+func TestExactSearchDrainsAFullPool(t *testing.T) {
 	rows, queries := corpora["dense"].draw(60_000, 1)
 	view := viewOf(t, load(t, Options{Alpha: 0.2}, rows))
 	checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 1, Spare: 9, Recall: 1})
-}
-
-func TestMassPruningKeepsTheHeaviestEntries(t *testing.T) {
-	for share, want := range map[float64][]uint32{0.1: {2}, 0.5: {2}, 0.6: {2, 0}, 0.9: {2, 0, 3}} {
-		entries := []entry{{0, 3}, {1, 0.5}, {2, -5}, {3, 1.5}}
-		var got []uint32
-		for _, e := range entries[:heaviest(entries, share)] {
-			got = append(got, e.term)
-		}
-		if !slices.Equal(got, want) {
-			t.Errorf("share %v keeps the terms %v, not %v", share, got, want)
-		}
-	}
 }

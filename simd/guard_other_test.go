@@ -7,5 +7,5 @@ import (
 	"testing"
 )
 
-// guarded has no guard pages on this system.
+// guarded returns a plain copy of s, because this system has no guard pages.
 func guarded[T any](_ *testing.T, s []T, _ bool) []T { return slices.Clone(s) }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// guarded copies s to memory that ends, or else starts, at a page that faults
-// when touched.
+// guarded returns a copy of s next to a guard page, which faults when touched.
+// The page follows the copy if atEnd is set, and otherwise precedes it.
 func guarded[T any](t *testing.T, s []T, atEnd bool) []T {
 	t.Helper()
 	var element T

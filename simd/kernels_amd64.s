@@ -130,9 +130,9 @@ done:
 	VZEROUPPER
 	RET
 
-// func prefetch(memory []byte, spans []byte)
+// func prefetchAMD64(memory []byte, spans []byte)
 // Requires: MMX+
-TEXT ·prefetch(SB), NOSPLIT, $0-48
+TEXT ·prefetchAMD64(SB), NOSPLIT, $0-48
 	MOVQ   memory_base+0(FP), AX
 	MOVQ   spans_base+24(FP), CX
 	MOVQ   spans_len+32(FP), DX
@@ -159,9 +159,9 @@ line:
 done:
 	RET
 
-// func harvestAVX512(sums []int16, first int, floor int16, out []int32) int
+// func collectAVX512(sums []int16, first int, floor int16, out []int32) int
 // Requires: AVX, AVX512BW, AVX512F, BMI
-TEXT ·harvestAVX512(SB), NOSPLIT, $0-72
+TEXT ·collectAVX512(SB), NOSPLIT, $0-72
 	MOVQ         sums_base+0(FP), AX
 	MOVQ         sums_len+8(FP), CX
 	MOVQ         out_base+40(FP), DX
@@ -372,9 +372,9 @@ done:
 	VZEROUPPER
 	RET
 
-// func harvestAVX2(sums []int16, first int, floor int16, out []int32) int
+// func collectAVX2(sums []int16, first int, floor int16, out []int32) int
 // Requires: AVX, AVX2, BMI
-TEXT ·harvestAVX2(SB), NOSPLIT, $0-72
+TEXT ·collectAVX2(SB), NOSPLIT, $0-72
 	MOVQ         sums_base+0(FP), AX
 	MOVQ         sums_len+8(FP), CX
 	MOVQ         out_base+40(FP), DX

@@ -2,6 +2,4 @@
 
 package simd
 
-import "github.com/pgsindi/pgsindi/internal/kernel"
-
-func supported() []kernel.Set { return []kernel.Set{kernel.Portable} }
+func supported() []Kernels { return []Kernels{portable} }

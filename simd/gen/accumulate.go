@@ -6,7 +6,7 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The layouts of a kernel.Run and of a list.
+// The layouts of a simd.Run and of a list.
 const (
 	runStart  = 0
 	runLen    = 4
@@ -19,12 +19,12 @@ const (
 	blockSize = 3 * block
 )
 
-// bytesAhead is how far a long run is prefetched.
+// bytesAhead is how far ahead of the current block a list is prefetched.
 const bytesAhead = 8 * cacheLine
 
-// accumulate multiplies a block of postings in a vector, then adds the products
-// one by one: no instruction scatters 16-bit lanes. A block fills 256 bits, so
-// this form serves both levels.
+// accumulate multiplies a block of postings in a vector, and then adds the products
+// one by one, because no instruction scatters 16-bit lanes. A block fills only 256
+// bits, so the AVX-512 level uses this AVX2 kernel too.
 func accumulate() {
 	TEXT("accumulateAVX2", NOSPLIT, "func(sums *int16, postings []byte, runs []byte)")
 	a := accumulator{products: AllocLocal(2 * block), at: GP64(), left: GP64(), least: GP64()}
@@ -61,7 +61,7 @@ func accumulate() {
 type accumulator struct {
 	sums             Register
 	run              GPVirtual
-	at, left, least  GPVirtual // the run's next block, and its postings from there on
+	at, left, least  GPVirtual // the address of the next block, the postings left, and Run.Least
 	scale, sign, one VecVirtual
 	products         Mem
 }
@@ -82,7 +82,7 @@ func (a accumulator) wholeBlocks() {
 	VPXOR(a.sign, v, v)
 	VPADDW(a.one, v, v)
 	VMOVDQU(v, a.products)
-	// Loads are what limits this loop, so each fetches two postings' worth.
+	// The number of loads limits the speed of this loop, so each load serves two postings.
 	for i := 0; i < block; i += 2 {
 		products, slots, slot := GP32(), GP64(), GP64()
 		MOVL(a.products.Offset(2*i), products)

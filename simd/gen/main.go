@@ -1,6 +1,6 @@
 // Command gen writes the amd64 assembly of package simd. It is a module of its
 // own, so that users of the index do not depend on avo. The contracts of the
-// kernels, and the layouts of their arguments, are in internal/kernel.
+// kernels are in simd/kernels.go, and the layouts of their arguments in simd/layout.go.
 package main
 
 import (
@@ -14,13 +14,13 @@ func main() {
 	accumulate()
 	prefetch()
 	for _, l := range []level{avx512, avx2} {
-		harvest(l)
+		collect(l)
 		reorder(l)
 	}
 	Generate()
 }
 
-// A level is an instruction set, by the suffix of its functions.
+// A level is an instruction set. Its value is the suffix of its functions' names.
 type level string
 
 const (
@@ -38,7 +38,7 @@ func (l level) vector() VecVirtual {
 	return YMM()
 }
 
-// bytes is the width of a vector.
+// bytes returns the width of the level's vectors.
 func (l level) bytes() int {
 	if l == avx512 {
 		return 64
@@ -65,7 +65,7 @@ func (l level) broadcast(value uint32) VecVirtual {
 	return v
 }
 
-// lowBits sets k to its n low bits, or to all if n is more than it has.
+// lowBits sets the lowest min(n, most) bits of k, and clears the others.
 func lowBits(n GPVirtual, most int, k OpmaskVirtual) {
 	count, bits := GP64(), GP64()
 	MOVQ(U32(most), count)

@@ -6,7 +6,7 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The layout of a kernel.Span.
+// The layout of a simd.Span.
 const (
 	spanStart = 0
 	spanLen   = 4
@@ -14,7 +14,7 @@ const (
 )
 
 func prefetch() {
-	TEXT("prefetch", NOSPLIT, "func(memory []byte, spans []byte)")
+	TEXT("prefetchAMD64", NOSPLIT, "func(memory []byte, spans []byte)")
 	memory, span := base("memory"), base("spans")
 	last := end("spans", span, spanSize)
 	Label("span")
@@ -32,8 +32,8 @@ func prefetch() {
 	RET()
 }
 
-// prefetchLines fetches into the second-level cache, which allows more lines to
-// be under way than the first. It uses up at.
+// prefetchLines prefetches the memory from at to stop, and overwrites at. It loads into
+// the L2 cache, which can have more requests in flight than the L1 cache.
 func prefetchLines(at, stop GPVirtual) {
 	ANDQ(I8(-cacheLine), at)
 	Label("line")

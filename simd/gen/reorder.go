@@ -6,7 +6,7 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The layouts of a kernel.Row and of kernel.Products, and what kernel.Unpack uses.
+// The layouts of a simd.Row and of simd.Products, and the constants of simd.Unpack.
 const (
 	rowWords     = 0
 	rowLen       = 8
@@ -18,8 +18,10 @@ const (
 )
 
 const (
+	// rowsAhead is how many rows after the current one are prefetched.
 	rowsAhead = 6
-	// wordsAhead is the most that is prefetched of a row; the hardware takes over on longer ones.
+	// wordsAhead is the most words of one row that are prefetched. The CPU's own
+	// prefetcher takes over in longer rows.
 	wordsAhead = 400
 )
 
@@ -152,7 +154,7 @@ func (r reorderer) load(from Mem, mask Register) VecVirtual {
 	return v
 }
 
-// gather uses up mask.
+// gather loads the query's weight for each term. It overwrites mask.
 func (r reorderer) gather(terms VecVirtual, mask Register) VecVirtual {
 	v, from := r.zero(), Mem{Base: r.query, Index: terms, Scale: 4}
 	if r.level == avx512 {
@@ -191,7 +193,7 @@ func (r reorderer) multiply(a, b VecVirtual) {
 	}
 }
 
-// store sums the lanes of the two totals.
+// store adds up the lanes of the positive and of the negative total, and writes both to out.
 func (r reorderer) store(out GPVirtual) {
 	half := YMM()
 	if r.level == avx512 {

@@ -1,0 +1,87 @@
+package topk
+
+import "math"
+
+// These constants decide which postings an exact search skips. If they fit the
+// data badly, the search is slower, but still exact.
+const (
+	// The skipped postings add at most exactSkip of the threshold to any row. This is
+	// below 1, so every row that reaches the threshold has a posting that is read.
+	exactSkip = 0.4
+	// A list of at most shortList postings is read whole, because fetching its start
+	// costs more than reading the rest.
+	shortList = 32
+	// decay models the weights of a list: the share of its postings that exceed x
+	// times its greatest weight is exp(-decay*x).
+	decay = 7
+	// Skipping loosens the bounds on the scores, so that more rows must be reordered.
+	// Bounds that are looser by the whole threshold cost as much as reading
+	// looseBoundCost postings for each row of the segment.
+	looseBoundCost = 0.3
+)
+
+// pruneExact sets how much of each list an exact search skips in the open segment
+// i. The threshold must be positive.
+//
+// Skipping a list's postings up to some product makes each sum uncertain by that
+// product. The search has a budget for this uncertainty, and spends it where it
+// saves the most postings: it skips each list up to the point where the list's
+// postings, per unit of score, thin out to a level that is common to all lists.
+// A bisection finds the lowest level that fits the budget and is worth its cost.
+func (s *Searcher) pruneExact(i int) {
+	budget := exactSkip*s.best.threshold - s.states[i].skipped
+	if budget <= 0 {
+		return
+	}
+	// Densities and levels are logarithms of postings per unit of score, divided by decay.
+	price := looseBoundCost * float64(len(s.segments[i].Rows)) / s.best.threshold
+	low, high := math.Log(price)/decay, negativeInfinity
+	for at := range s.cursors {
+		c := &s.cursors[at]
+		c.density = negativeInfinity
+		if postings := c.list.Len; postings > shortList {
+			c.density = math.Log(decay*float64(postings)/c.max) / decay // among the list's lowest weights
+			high = max(high, c.density)
+		}
+	}
+	if s.skipDownTo(low) <= budget {
+		return
+	}
+	for high-low > 1.0/64 {
+		if middle := (low + high) / 2; s.skipDownTo(middle) <= budget {
+			high = middle
+		} else {
+			low = middle
+		}
+	}
+	s.skipDownTo(high)
+}
+
+// skipDownTo sets each cursor to skip its list's lowest weights, up to where their
+// density falls to level. It returns how much of the budget that takes.
+func (s *Searcher) skipDownTo(level float64) (spent float64) {
+	for at := range s.cursors {
+		c := &s.cursors[at]
+		switch c.skip = c.density - level; {
+		case c.skip < 0:
+			c.skip = 0
+		case c.skip > 1:
+			c.skip = 1
+		}
+		spent += c.skip * c.max
+	}
+	return spent
+}
+
+// pruneApproximate sets how much of each list an approximate search skips in the
+// open segment i. It skips the products below a cutoff, which is a share of the threshold.
+func (s *Searcher) pruneApproximate(i int) {
+	cutoff := s.margin.cutoffShare * s.threshold()
+	s.states[i].cutoff = cutoff
+	for at := range s.cursors {
+		c := &s.cursors[at]
+		if c.skip = cutoff * float64(c.list.CutoffScale) / c.max; c.skip > 1 {
+			c.skip = 1
+		}
+	}
+}
