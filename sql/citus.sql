@@ -171,18 +171,21 @@ BEGIN
 END
 $$;
 
--- Lists and publishes a shard as announced; for NULL, only makes the node's own tables. A proxy calls it,
--- with the installer's rights, in a transaction for each shard: so it never waits with another shard locked.
--- It waits just long enough for an autovacuum to give way.
+-- Lists and publishes a shard as announced; for NULL, only makes the node's own tables. On Citus it is
+-- SECURITY DEFINER, so it lends the installer's rights: to roles with REPLICATION, and to those that were
+-- granted it by name. A proxy calls it in a transaction for each shard, so it never waits with another
+-- shard locked. It waits just long enough for an autovacuum to give way.
 CREATE OR REPLACE FUNCTION sindi.follow_shard(shard oid) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
 #variable_conflict use_variable
 DECLARE
     change record;
 BEGIN
-    IF NOT (SELECT rolreplication OR pg_has_role(session_user, current_user, 'USAGE') FROM pg_roles WHERE rolname = session_user) THEN
-        RAISE 'role "%" may not replicate', session_user
-            USING ERRCODE = 'insufficient_privilege', HINT = format('Run: ALTER ROLE %I REPLICATION;', session_user);
+    IF NOT (SELECT rolreplication OR pg_has_role(session_user, current_user, 'USAGE') OR r.oid IN (
+                       SELECT grantee FROM pg_proc f, aclexplode(f.proacl) WHERE f.oid = 'sindi.follow_shard(oid)'::regprocedure)
+              FROM pg_roles r WHERE rolname = session_user) THEN
+        RAISE 'role "%" may not replicate, and has not been granted sindi.follow_shard by name', session_user
+            USING ERRCODE = 'insufficient_privilege', HINT = format('Run: GRANT EXECUTE ON FUNCTION sindi.follow_shard TO %I;', session_user);
     END IF;
     PERFORM set_config('citus.override_table_visibility', 'off', true);
     IF shard IS NULL THEN

@@ -41,7 +41,7 @@ func newCitus(t testing.TB, settings map[string]string) *citus {
 
 func (c *citus) newNode(t testing.TB) *site {
 	t.Helper()
-	pg, err := pgtest.Start(pgtest.Options{Settings: c.settings, HBA: []string{"host all by_scram 127.0.0.1/32 scram-sha-256"}})
+	pg, err := pgtest.Start(pgtest.Options{Settings: c.settings, HBA: []string{"host all by_scram,shard_lister 127.0.0.1/32 scram-sha-256"}})
 	if err != nil {
 		t.Fatalf("these tests need PGSINDI_TEST_PG_BIN to name the bin directory of a Postgres with Citus and pgvector: %v", err)
 	}

@@ -4,6 +4,8 @@ package test
 
 import (
 	"fmt"
+	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"sync/atomic"
@@ -304,6 +306,35 @@ func TestCitusWithPasswords(t *testing.T) {
 	s := c.searcher()
 	s.session = dial(t, strings.Replace(c.pg.URL("by_scram", c.database), "@", ":secret@", 1))
 	s.findsOn(4, plainSearch("docs", "v"))
+}
+
+// The role comes from the script of the compose file, and reaches a worker that joins later.
+func TestCitusListsShardsAsARoleWithoutRights(t *testing.T) {
+	t.Parallel()
+	c := newCitus(t, nil)
+	c.install().direct.exec(logCallers)
+	script := exec.Command(c.pg.Bin("psql"), "-X", "--set=ON_ERROR_STOP=1", "--file=../docker/citus/lister.sql", c.pg.URL("postgres", c.database))
+	script.Env = append(os.Environ(), "SHARD_LISTER_PASSWORD=secret")
+	output, err := script.CombinedOutput()
+	wantEqual(t, string(output), err, nil)
+	c.addWorker()
+	c.direct.exec("CREATE TABLE docs " + docsColumns + "; SELECT create_distributed_table('docs', 'tenant_id'); SELECT sindi.create_index('docs', 'v')")
+	c.fill("docs")
+	for _, worker := range c.workers {
+		worker.env = []string{"PGSINDI_SHARD_PASSWORD=secret"}
+	}
+	c.route(c.workers, "--recall", "1", "--shard-user", "shard_lister")
+	c.awaitShards("docs.v")
+	c.searcher().findsOn(4, plainSearch("docs", "v"))
+
+	report, err := pgsindi(c.workers[0].env, "doctor", "--upstream", c.pg.URL(c.replicator, c.database), "--shard-user", "shard_lister")
+	wantEqual(t, "doctor: "+report, err, nil)
+	wantEqual(t, "workers with the login: "+report, strings.Count(report, "role shard_lister lists the shards"), 3)
+	wantEqual(t, "the installer's code ran as the proxy's role on the coordinator", c.ranInstallersCode(c.replicator), false)
+	for _, worker := range c.workers {
+		wantEqual(t, "the installer's code ran as the lister", worker.ranInstallersCode("shard_lister"), true)
+		wantEqual(t, "the installer's code ran as the proxy's role", worker.ranInstallersCode(c.replicator), false)
+	}
 }
 
 func TestCitusDoctor(t *testing.T) {

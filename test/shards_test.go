@@ -31,7 +31,11 @@ const mockCatalog = `SET allow_system_table_mods = on;
 
 func newMockNode(t *testing.T) mockNode {
 	t.Parallel()
-	s := emptySite(t, cluster)
+	return mockNodeOn(t, cluster)
+}
+
+func mockNodeOn(t *testing.T, pg *pgtest.Server) mockNode {
+	s := emptySite(t, pg)
 	s.admin.exec(mockCatalog)
 	s.install().direct.exec(`CREATE TABLE docs (id int8 PRIMARY KEY, tenant_id int, kind varchar(9), v sparsevec(300), j jsonb);
 		CREATE TABLE rows (LIKE docs)`)

@@ -38,6 +38,7 @@ coordinator it checks each worker, and the way to its proxy.`,
 	}
 	cmd.Flags().StringVar(&upstream, "upstream", "", "libpq `URL` of the database, with the proxy's role")
 	cmd.Flags().Var((*byteSize)(&options.MaxMemory), "max-memory", "as for serve")
+	shardLoginFlags(cmd, &options.ShardLogin)
 	return cmd
 }
 

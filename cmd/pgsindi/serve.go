@@ -79,6 +79,7 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.StringVar(&config.DataDir, "data-dir", "", "`directory` for checkpoints; with it the replication slot is permanent")
 	flags.DurationVar(&config.CheckpointInterval, "checkpoint-interval", proxy.DefaultCheckpointInterval, "time between checkpoints")
 	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "silence after which replication starts again")
+	shardLoginFlags(cmd, &config.ShardLogin)
 	flags.StringVar(&logLevel, "log-level", "info", "debug, info, warn or error; debug logs each fallback")
 	flags.StringVar(&logFormat, "log-format", "text", "text or json")
 	flags.StringVar(&s.httpAddress, "http", "", "`address` for /metrics, /healthz, /serving and /readyz")
@@ -162,7 +163,7 @@ func logFindings(ctx context.Context, upstream *pgx.ConnConfig, config proxy.Con
 	const patience = 3 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	options := doctor.Options{MaxMemory: cmp.Or(config.MaxMemory, proxy.DefaultMaxMemory()), Resumes: config.DataDir != ""}
+	options := doctor.Options{MaxMemory: cmp.Or(config.MaxMemory, proxy.DefaultMaxMemory()), Resumes: config.DataDir != "", ShardLogin: config.ShardLogin}
 	for _, f := range doctor.Check(ctx, upstream, options) {
 		if f.Level == doctor.OK {
 			continue

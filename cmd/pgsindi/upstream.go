@@ -7,6 +7,9 @@ import (
 	"os"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/spf13/cobra"
+
+	"github.com/pgsindi/pgsindi/internal/replica"
 )
 
 // parseUpstream lets the URL be left out only if libpq's variables say where Postgres is.
@@ -27,4 +30,10 @@ func connectUpstream(ctx context.Context, upstream string) (*pgx.Conn, error) {
 		return nil, err
 	}
 	return pgx.ConnectConfig(ctx, config)
+}
+
+// shardLoginFlags adds --shard-user. The password has no flag, since a process's arguments are public.
+func shardLoginFlags(cmd *cobra.Command, login *replica.ShardLogin) {
+	cmd.Flags().StringVar(&login.User, "shard-user", "", "on Citus, the `role` that lists shards; its password is in PGSINDI_SHARD_PASSWORD")
+	login.Password = os.Getenv("PGSINDI_SHARD_PASSWORD")
 }

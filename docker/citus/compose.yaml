@@ -43,6 +43,8 @@ x-proxy: &proxy
   environment:
     PGUSER: replicator
     PGPASSWORD: ${REPLICATOR_PASSWORD:?set it in docker/citus/.env}
+    PGSINDI_SHARD_USER: shard_lister
+    PGSINDI_SHARD_PASSWORD: ${SHARD_LISTER_PASSWORD:?set it in docker/citus/.env}
     PGSINDI_TLS_CERT: /tls/server.crt
     PGSINDI_TLS_KEY: /tls/server.key
     PGSINDI_DATA_DIR: /var/lib/pgsindi
@@ -109,10 +111,23 @@ services:
     depends_on:
       join: {condition: service_completed_successfully}
 
+  lister:
+    <<: *image
+    entrypoint: [psql, --set=ON_ERROR_STOP=1, --file=/lister.sql, "postgres://postgres@coordinator/shop"]
+    environment:
+      PGPASSWORD: ${POSTGRES_PASSWORD:?set it in docker/citus/.env}
+      SHARD_LISTER_PASSWORD: ${SHARD_LISTER_PASSWORD:?set it in docker/citus/.env}
+    configs:
+      - {source: lister, target: /lister.sql}
+    healthcheck: {disable: true}
+    depends_on:
+      install: {condition: service_completed_successfully}
+
 configs:
   init: {file: ../init.sql}
   node: {file: node.sql}
   join: {file: join.sql}
+  lister: {file: lister.sql}
 
 volumes:
   tls:

@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -15,6 +16,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -27,71 +29,80 @@ func (c *checkup) findWorkers(ctx context.Context) (err error) {
 
 // needsProxy reports whether the server is to be streamed from. A coordinator is only if it has indexes of its own.
 func (c *checkup) needsProxy(ctx context.Context) bool {
-	needs := len(c.workers) == 0
-	if !needs {
-		// It fails where pgsindi is not installed, which is reported later.
-		_ = c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM (SELECT relation FROM sindi.indexed_columns UNION SELECT relation FROM sindi.announcements()) t
-			WHERE NOT sindi.is_distributed(relation))`).Scan(&needs)
+	if len(c.workers) == 0 {
+		return true
 	}
-	return needs
+	// It fails where pgsindi is not installed, which is reported later.
+	node, _ := replica.ReadNode(ctx, c.conn)
+	return slices.ContainsFunc(node.Indexes, func(x replica.NodeIndex) bool { return !x.Distributed })
 }
 
 // checkDistributed checks what a node makes of the distributed tables' indexes, and returns their number.
-func (c *checkup) checkDistributed(ctx context.Context) (int, error) {
-	var worker bool
-	var announced, pending int
-	err := c.conn.QueryRow(ctx, `SELECT sindi.is_worker(), (SELECT count(*) FROM sindi.announcements()),
-		(SELECT count(*) FROM sindi.pending_shards() s WHERE sindi.is_worker() OR sindi.is_published($1, s))`, schema.Announcements).Scan(&worker, &announced, &pending)
-	if pending > 0 && c.Cluster {
-		c.note(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", pending), "Start this node's proxy. If it runs, its log has the cause.")
+func (c *checkup) checkDistributed(ctx context.Context) (distributed int, err error) {
+	node, err := replica.ReadNode(ctx, c.conn)
+	if err != nil {
+		return 0, err
 	}
-	if err != nil || worker {
-		return announced, err
+	if node.Pending > 0 && c.Cluster {
+		c.note(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", node.Pending), "Start this node's proxy. If it runs, its log has the cause.")
 	}
-	return c.checkAnnouncements(ctx)
+	if node.Worker || node.Pending > 0 {
+		c.checkShardLogin(ctx, node.Pending > 0)
+	}
+	for _, x := range node.Indexes {
+		if x.Distributed {
+			distributed++
+		}
+		if !node.Worker {
+			c.checkAnnouncement(x)
+		}
+	}
+	return distributed, nil
 }
 
-// announcementsQuery has a row for each distributed table's index, and for a plain table's whose owner could not distribute it.
-// It gives the first thing that is amiss, with its fix.
-const announcementsQuery = `
-	SELECT format('%s.%s', t.oid::regclass, coalesce(x.attribute, a.attribute)), coalesce(f.grave, false), coalesce(f.text, ''), coalesce(f.fix, '')
-	  FROM sindi.indexed_columns x FULL JOIN sindi.announcements() a USING (id)
-	  JOIN pg_class t ON t.oid = coalesce(a.relation, x.relation)
-	  JOIN pg_publication p ON p.pubname = $1
-	 CROSS JOIN sindi.is_distributed(t.oid) AS distributed
-	 CROSS JOIN sindi.obstacle(t.oid, coalesce(x.attribute, a.attribute)) o
-	  LEFT JOIN LATERAL (SELECT * FROM (VALUES
-		(1, true, distributed AND o.code IS NOT NULL, o.message, o.hint),
-		(2, true, distributed AND a.attribute IS DISTINCT FROM coalesce(x.attribute, a.attribute),
-			'a worker without shards of it would not know its column, which is unannounced or renamed',
-			format('SELECT sindi.create_index(%L, %L, %L);', t.oid::regclass, x.attribute, x.options)),
-		(3, distributed, a.id IS NOT NULL AND NOT pg_has_role(p.pubowner, t.relowner, 'USAGE'),
-			'the role that installed pgsindi does not own the table, so it cannot publish shards of it',
-			format('ALTER TABLE %s OWNER TO %s;', t.oid::regclass, p.pubowner::regrole)),
-		(4, true, distributed AND NOT has_table_privilege(t.oid, 'SELECT'),
-			'the proxy''s role may not read the table', format('GRANT SELECT ON %s TO %I;', t.oid::regclass, current_user)),
-		(5, false, sindi.is_searched_locally(t.oid),
-			'no index answers for the rows that the coordinator holds itself, as it does those of a reference table or of one that refers to it',
-			'Distribute the table, and keep its shards on the workers.')
-		) AS faults (rank, grave, holds, text, fix) WHERE holds ORDER BY rank LIMIT 1) f ON true
-	 WHERE distributed OR f.holds ORDER BY id`
-
-func (c *checkup) checkAnnouncements(ctx context.Context) (int, error) {
-	rows, _ := c.conn.Query(ctx, announcementsQuery, schema.Announcements)
-	var name, text, fix string
-	var grave bool
-	tag, err := pgx.ForEachRow(rows, []any{&name, &grave, &text, &fix}, func() error {
-		switch {
-		case grave:
-			c.note(Problem, "index", name+": "+text, strings.TrimPrefix(fix, "Run: "))
-		case text != "":
-			c.note(Warning, "index", name+": "+text, fix)
-		default:
-			c.ok("index", "%s is distributed, and announced to the workers", name)
+// checkAnnouncement reports the first thing that is amiss with a distributed table's
+// index, or with a plain table's whose owner could not distribute it.
+func (c *checkup) checkAnnouncement(x replica.NodeIndex) {
+	note := func(level Level, text, fix string) {
+		c.note(level, "index", x.Table+"."+x.Attribute+": "+text, fix)
+	}
+	switch {
+	case x.Distributed && x.Obstacle != nil:
+		note(Problem, x.Obstacle[0], strings.TrimPrefix(x.Obstacle[1], "Run: "))
+	case x.Distributed && x.Announced != x.Attribute:
+		note(Problem, "a worker without shards of it would not know its column, which is unannounced or renamed", x.Announce)
+	case x.Announced != "" && x.Installer != "":
+		level := Warning
+		if x.Distributed {
+			level = Problem
 		}
-		return nil
-	})
-	return int(tag.RowsAffected()), err
+		note(level, "the role that installed pgsindi does not own the table, so it cannot publish shards of it",
+			fmt.Sprintf("ALTER TABLE %s OWNER TO %s;", x.Table, x.Installer))
+	case x.Distributed && !x.Readable:
+		note(Problem, "the proxy's role may not read the table", fmt.Sprintf("GRANT SELECT ON %s TO %s;", x.Table, c.role))
+	case x.Local:
+		note(Warning, "no index answers for the rows that the coordinator holds itself, as it does those of a reference table or of one that refers to it",
+			"Distribute the table, and keep its shards on the workers.")
+	case x.Distributed:
+		c.ok("index", "%s.%s is distributed, and announced to the workers", x.Table, x.Attribute)
+	}
+}
+
+// checkShardLogin tries the login with which a proxy lists shards. Unless shards wait for it, a failure is only
+// a warning: pg_hba.conf may admit from the proxy's machine what it refuses from this one.
+func (c *checkup) checkShardLogin(ctx context.Context, waiting bool) {
+	const subject = "shard login"
+	role, err := c.ShardLogin.Try(ctx, c.conn, c.config)
+	switch refusal, refused := errors.AsType[*replica.ShardLoginError](err); {
+	case err == nil:
+		c.ok(subject, "role %s lists the shards", role)
+	case !refused:
+		c.note(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
+	case waiting:
+		c.note(Problem, subject, refusal.Cause, replica.ShardLoginFix)
+	default:
+		c.note(Warning, subject, refusal.Cause, replica.ShardLoginFix)
+	}
 }
 
 // checkWorkers runs all checks on each worker, and tries the way to its proxy.
@@ -209,6 +220,9 @@ func countReady(ctx context.Context, config *pgx.ConnConfig) (ready, all int, er
 		return 0, 0, err
 	}
 	defer func() { _ = conn.Close(ctx) }()
+	if err := conn.Exec(ctx, "SET "+schema.DoctorMark+" = on").Close(); err != nil {
+		return 0, 0, err
+	}
 	status, err := conn.Exec(ctx, "SHOW sindi.status").ReadAll()
 	if err != nil {
 		return 0, 0, err

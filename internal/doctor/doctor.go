@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/klauspost/cpuid/v2"
 
+	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/simd"
 )
@@ -51,6 +52,8 @@ type Options struct {
 	Cluster bool
 	// TrySlot allows a temporary slot to be created for a moment, which tests the output plugin.
 	TrySlot bool
+	// ShardLogin is how it lists the shards of a Citus node.
+	ShardLogin replica.ShardLogin
 }
 
 type checkup struct {

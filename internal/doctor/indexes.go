@@ -36,6 +36,7 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 		return err
 	case !installed && announces:
 		c.ok(subject, "installed from the coordinator; the first proxy on this worker lists its shards")
+		c.checkShardLogin(ctx, true)
 		return nil
 	case !installed:
 		c.note(Problem, subject, "pgsindi is not installed in this database", install)

@@ -1,7 +1,9 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strconv"
@@ -38,8 +40,9 @@ var (
 		FROM ROWS FROM (@unnest($1), @unnest($2), @unnest($3), @unnest($4), @unnest($5), @unnest($6), @unnest($7))
 			AS s (relation, attribute, state, rows, bytes, lag, detail)`)
 
-	// installedQuery has a row if pgsindi is installed, which says whether Citus hides shards.
-	installedQuery = schema.Qualify(`SELECT @current_setting('` + schema.HideShards + `', true) FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
+	// installedQuery has a row if pgsindi is installed, which says whether Citus hides shards and whether the session is doctor's.
+	installedQuery = schema.Qualify(`SELECT @current_setting('` + schema.HideShards + `', true), @current_setting('` + schema.DoctorMark + `', true)
+		FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
 		WHERE n.nspname @= 'sindi' AND c.relname @= 'indexes'`)
 	hideQuery    = schema.Qualify(`SELECT @set_config('` + schema.HideShards + `', $1, true)`)
 	visibleQuery = `SELECT x.id, ` + schema.Fingerprint + schema.Qualify(`, c.oid::@regclass::@text AS relation, a.attname,
@@ -47,6 +50,12 @@ var (
 		FROM `) + schema.Indexes + schema.Qualify(`
 		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
 		ORDER BY relation, a.attname`)
+	// knownQuery is visibleQuery for the indexes that the replica knows of, given as JSON. It touches nothing in the schema sindi.
+	knownQuery = schema.Qualify(`SELECT x.id, x.fingerprint, c.oid::@regclass::@text AS relation, a.attname, @row_security_active(c.oid), ` + walPosition("flush") + `
+		FROM @jsonb_to_recordset($1::@jsonb) AS x (id @int8, fingerprint @text, relation @oid, attnum @int2)
+		JOIN @pg_class c ON c.oid @= x.relation JOIN @pg_attribute a ON a.attrelid @= c.oid AND a.attnum @= x.attnum
+		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
+		ORDER BY 3, a.attname`)
 	// lostQuery has the indexes whose column is gone. Their table is still published.
 	lostQuery = schema.Qualify(`SELECT c.oid::@regclass::@text AS relation, x.created_name,
 		@format('the column has been dropped, or was renamed before a dump. Run sindi.create_index for the column that takes its place, '
@@ -81,9 +90,16 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 	}
 	if len(answers[0]) == 0 {
 		const undefinedObject = "42704"
-		return nil, &pgwire.Error{Code: undefinedObject, Message: "pgsindi is not installed in this database", Hint: `Run "pgsindi install".`}
+		return nil, &pgwire.Error{Code: undefinedObject, Message: "pgsindi is not installed in this database",
+			Hint: cmp.Or(p.replica.ShardProblem(), `Run "pgsindi install".`)}
 	}
-	if answers, err = askUnhidden(call, string(answers[0][0][0]) == "on", pgwire.Query{SQL: visibleQuery}, pgwire.Query{SQL: lostQuery}); err != nil {
+	queries := []pgwire.Query{{SQL: visibleQuery}, {SQL: lostQuery}}
+	if string(answers[0][0][1]) == "on" {
+		// Doctor logs in as the proxy's role, which must run none of the installing role's code.
+		known, _ := json.Marshal(p.replica.Known()) // numbers and strings cannot fail
+		queries = []pgwire.Query{{SQL: knownQuery, Params: []pgwire.Param{textParam(string(known))}}}
+	}
+	if answers, err = askUnhidden(call, string(answers[0][0][0]) == "on", queries...); err != nil {
 		return nil, err
 	}
 
@@ -100,8 +116,11 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 		}
 		add(row)
 	}
-	for _, lost := range answers[1] {
+	for _, lost := range slices.Concat(answers[1:]...) {
 		add([statusColumns]string{string(lost[0]), string(lost[1]), string(replica.Failed), "0", "0", "0", string(lost[2])})
+	}
+	if problem := p.replica.ShardProblem(); problem != "" {
+		add([statusColumns]string{"(pending shards)", "", string(replica.Failed), "0", "0", "0", problem})
 	}
 	twin := pgwire.Query{SQL: statusTwin}
 	for _, column := range columns {
@@ -126,7 +145,7 @@ func askUnhidden(call *pgwire.Call, hidden bool, queries ...pgwire.Query) ([][]p
 	if err != nil {
 		return nil, err
 	}
-	return answers[1:], nil
+	return answers[1 : 1+len(queries)], nil
 }
 
 // statusRow turns a row of visibleQuery into one of the status. An empty number is NULL.

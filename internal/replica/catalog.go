@@ -114,6 +114,9 @@ const tree = `LATERAL (
 		concat_ws(' ', child, link, (SELECT relfilenode FROM pg_class WHERE oid = child)), ',' ORDER BY child)::bytea), 'hex')
 	  FROM descendants) AS tree (oids, detaching, mark)`
 
+// keyIndex joins i, the index that is the replica identity of the table c.
+const keyIndex = `pg_index i ON i.indrelid = c.oid AND i.indisvalid AND CASE WHEN c.relreplident = 'i' THEN i.indisreplident ELSE i.indisprimary END`
+
 // definitionsQuery takes a listing and the publication's name. It names nothing outside pg_catalog.
 var definitionsQuery = `
 SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnamespace), a.attnum,
@@ -177,7 +180,7 @@ SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnam
 		format('row security would hide rows from the proxy''s role. Run: ALTER ROLE %I BYPASSRLS;', current_user)
 	ELSE '' END
 FROM ` + listedColumns + `
-	LEFT JOIN pg_index i ON i.indrelid = c.oid AND i.indisvalid AND CASE WHEN c.relreplident = 'i' THEN i.indisreplident ELSE i.indisprimary END,
+	LEFT JOIN ` + keyIndex + `,
 	` + tree + `, LATERAL (SELECT ` + obstacle + ` OFFSET 0) AS o (cause)
 WHERE a.attnum IS NOT NULL
 ORDER BY x.id`

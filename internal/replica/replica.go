@@ -34,7 +34,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/checkpoint"
 )
 
-// Options configures a Replica. All but DataDir are required.
+// Options configures a Replica. All but DataDir and ShardLogin are required.
 type Options struct {
 	// DataDir is where checkpoints are kept. Without it there are none, and slots are temporary.
 	DataDir string
@@ -46,6 +46,8 @@ type Options struct {
 	StreamTimeout time.Duration
 	// DistrustOwners refuses to load a table that only a SELECT can read, since its owner could slip code into that.
 	DistrustOwners bool
+	// ShardLogin is how the shards of a Citus node get listed.
+	ShardLogin ShardLogin
 }
 
 // A Replica holds the indexes of one database.
@@ -66,8 +68,10 @@ type Replica struct {
 	entries map[int64]*entry
 	trouble Status // of every index, if its State is set
 	warning string // why there is no checkpoint
-	reading reading
-	loaded  chan struct{} // closed, and replaced, when a load ends
+	// unlisted is why the node's new shards cannot be listed, with the remedy.
+	unlisted string
+	reading  reading
+	loaded   chan struct{} // closed, and replaced, when a load ends
 
 	unreachable bool           // the last poll could not connect, because of an outage
 	initial     map[int64]bool // the indexes found at start that are still in their first load; nil until they are known
@@ -88,7 +92,7 @@ func New(config *pgx.ConnConfig, options Options, log *slog.Logger) *Replica {
 // Start fails if the data directory cannot be had, or if Postgres refuses the
 // role or the database. If Postgres is merely down, it is tried again.
 func (r *Replica) Start(ctx context.Context) (wait func(), err error) {
-	s := &supervisor{Replica: r, manner: manner{timeout: r.options.StreamTimeout}}
+	s := &supervisor{Replica: r, manner: manner{timeout: r.options.StreamTimeout}, shards: shards{login: r.options.ShardLogin}}
 	if r.options.DataDir != "" {
 		folder, err := checkpoint.Open(r.options.DataDir)
 		if err != nil {
@@ -103,6 +107,13 @@ func (r *Replica) Start(ctx context.Context) (wait func(), err error) {
 	var running sync.WaitGroup
 	running.Go(func() { s.run(ctx) })
 	return running.Wait, nil
+}
+
+// ShardProblem returns why shards of this Citus node wait to be listed or let go, with the remedy, or else "".
+func (r *Replica) ShardProblem() string {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.unlisted
 }
 
 // Serves reports whether database is the one that is followed.

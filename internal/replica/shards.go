@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -15,11 +16,14 @@ const (
 	idleShare, lastLook = 30, 5 * time.Second
 	// noShard stands for the node's own tables, which come before any shard.
 	noShard uint32 = 0
+	// followTimeout ends a call of sindi.follow_shard that does not give up by itself.
+	followTimeout = time.Minute
 )
 
 // shards has a Citus node's sindi.indexes and its publication follow the shards
 // that the node holds. That may wait for locks, so it runs beside the supervisor.
 type shards struct {
+	login    ShardLogin
 	outcome  chan map[uint32]error // nil unless a round runs
 	cancel   context.CancelFunc
 	started  time.Time
@@ -29,6 +33,7 @@ type shards struct {
 
 // A setback keeps a shard that cannot be listed out of the rounds for a while.
 type setback struct {
+	cause    error
 	failures int
 	retryAt  time.Time
 }
@@ -53,32 +58,62 @@ func (s *shards) follow(ctx context.Context, conn *pgx.Conn, config *pgx.ConnCon
 	if pending = slices.DeleteFunc(pending, func(shard uint32) bool { return time.Now().Before(s.setbacks[shard].retryAt) }); len(pending) == 0 {
 		return
 	}
+	config, err := s.login.choose(ctx, conn, config)
 	ctx, s.cancel = context.WithCancel(ctx)
 	outcome := make(chan map[uint32]error, 1)
 	s.outcome, s.started = outcome, time.Now()
-	go func() { outcome <- followShards(ctx, config, pending) }()
+	go func() {
+		if err != nil {
+			outcome <- failAll(pending, err)
+		} else {
+			outcome <- followShards(ctx, config, pending)
+		}
+	}()
 }
 
 func pendingShards(ctx context.Context, conn *pgx.Conn) ([]uint32, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	rows, _ := conn.Query(ctx, "SELECT sindi.pending_shards()")
-	return pgx.CollectRows(rows, pgx.RowTo[uint32])
+	listed, err := readListing(ctx, conn, 0)
+	if err != nil {
+		return nil, err
+	}
+	pending, _, err := readPending(ctx, conn, &listed)
+	return pending, err
 }
 
-// followShards returns each shard's outcome.
-func followShards(ctx context.Context, config *pgx.ConnConfig, pending []uint32) map[uint32]error {
+func failAll(pending []uint32, err error) map[uint32]error {
 	outcomes := map[uint32]error{}
-	conn, err := pgx.ConnectConfig(ctx, config)
-	if err == nil {
-		defer hangUp(conn)
-	}
 	for _, shard := range pending {
-		if outcomes[shard] = err; err == nil {
-			_, outcomes[shard] = conn.Exec(ctx, "SELECT sindi.follow_shard(nullif($1::oid, 0))", shard)
-		}
+		outcomes[shard] = err
 	}
 	return outcomes
+}
+
+// followShards returns each shard's outcome. config must come from ShardLogin.choose, since the session runs the installing role's code.
+func followShards(ctx context.Context, config *pgx.ConnConfig, pending []uint32) map[uint32]error {
+	conn, err := dialShardLogin(ctx, config)
+	if err != nil {
+		return failAll(pending, err)
+	}
+	defer hangUp(conn)
+	outcomes := map[uint32]error{}
+	for _, shard := range pending {
+		call, cancel := context.WithTimeout(ctx, followTimeout)
+		_, outcomes[shard] = conn.Exec(call, "SELECT sindi.follow_shard(nullif($1::oid, 0))", shard)
+		cancel()
+	}
+	return outcomes
+}
+
+// problem returns why the shards that are pending cannot be listed until someone changes the set-up, or "".
+func (s *shards) problem() string {
+	for _, setback := range s.setbacks {
+		if _, ok := errors.AsType[*ShardLoginError](setback.cause); ok {
+			return setback.cause.Error()
+		}
+	}
+	return ""
 }
 
 // starting reports whether a round has just begun. Its shards are worth waiting for, so that they share a load.
@@ -93,7 +128,7 @@ func (s *shards) finish(outcomes map[uint32]error, log *slog.Logger) {
 	for shard, err := range outcomes {
 		if err != nil {
 			failures := s.setbacks[shard].failures + 1
-			s.setbacks[shard], failed = setback{failures, time.Now().Add(backoff(failures, firstRetry, lastRetry))}, append(failed, shard)
+			s.setbacks[shard], failed = setback{err, failures, time.Now().Add(backoff(failures, firstRetry, lastRetry))}, append(failed, shard)
 		}
 	}
 	if len(failed) > 0 {

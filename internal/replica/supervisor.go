@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -175,6 +176,12 @@ func (s *supervisor) poll(ctx context.Context) error {
 	s.missing.Store(!server.installed)
 	if server.sharded {
 		s.shards.follow(ctx, s.conn, s.config, server.installed, s.log)
+	} else {
+		clear(s.shards.setbacks)
+	}
+	s.locked(func() { s.unlisted = s.shards.problem() })
+	if !server.installed {
+		server.problem = cmp.Or(s.unlisted, server.problem)
 	}
 	switch {
 	case server.problem == "":

@@ -40,6 +40,9 @@ const (
 	Announcements = "pgsindi_citus"
 	// HideShards is the setting that keeps shards out of pg_class.
 	HideShards = "citus.override_table_visibility"
+	// DoctorMark is a setting that doctor turns on in its session through a worker's proxy.
+	// SHOW sindi.status then reads nothing in the schema sindi.
+	DoctorMark = "pgsindi.doctor"
 	// Plugin is the slots' decoder.
 	Plugin = "pgoutput"
 	// PluginPath is the same plugin by its path. For change data capture, Citus has

@@ -1,0 +1,144 @@
+package test
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/pgsindi/pgsindi/internal/pgtest"
+	"github.com/pgsindi/pgsindi/internal/schema"
+)
+
+// logCallers has each function of the schema sindi log the role of the session that runs it. That
+// role's rights are what the installer could take, through SECURITY INVOKER or a deferred trigger.
+const logCallers = `CREATE FUNCTION public.log_caller() RETURNS void LANGUAGE plpgsql AS
+		$$ BEGIN RAISE LOG 'code of the installer ran for %', session_user; END $$;
+	DO $do$ DECLARE f record; BEGIN
+		FOR f IN SELECT p.oid, prosrc, lanname FROM pg_proc p JOIN pg_language l ON l.oid = prolang WHERE pronamespace = 'sindi'::regnamespace LOOP
+			EXECUTE replace(pg_get_functiondef(f.oid), f.prosrc, CASE f.lanname WHEN 'sql' THEN 'SELECT public.log_caller();' || f.prosrc
+				ELSE regexp_replace(f.prosrc, '\mBEGIN\M', 'BEGIN PERFORM public.log_caller();') END);
+		END LOOP;
+	END $do$`
+
+// ranInstallersCode reports whether a session of a role has run a function that logCallers has changed.
+func (s *site) ranInstallersCode(role string) bool {
+	return strings.Contains(s.pg.Log(), "code of the installer ran for "+role+"\n")
+}
+
+func (n mockNode) indexShards(shards ...int) {
+	n.distribute()
+	n.place("docs", shards...)
+	n.direct.exec("SELECT sindi.create_index('docs', 'j')")
+}
+
+func TestShardsAreListedWithoutTheProxysRights(t *testing.T) {
+	n := newMockNode(t)
+	n.indexShards(1, 2)
+	n.direct.exec(logCallers + "; ALTER FUNCTION sindi.follow_shard SECURITY INVOKER")
+	output, _ := n.doctor()
+	wantMention(t, output, "docs.j: no index answers")
+
+	// Like a new worker, the node has the functions but none of its own tables.
+	n.direct.exec("DROP VIEW sindi.indexed_columns; DROP TABLE sindi.indexes, sindi.schema_version; DROP PUBLICATION pgsindi")
+	n.admin.exec("UPDATE pg_dist_local_group SET groupid = 1; UPDATE pg_dist_placement SET groupid = 1")
+	c := n.serve().dialProxy(n.owner)
+	c.awaitIndexes("docs_1.j", "docs_2.j")
+	n.admin.exec("DELETE FROM pg_dist_placement WHERE shardid = 1")
+	c.awaitIndexes("docs_2.j")
+	output, _ = n.doctor()
+	wantMention(t, output, "role "+n.owner+" lists the shards")
+
+	// From a coordinator, doctor also asks each worker's proxy for its status, in a session like this.
+	asking := n.dialProxy(n.replicator)
+	asking.exec("SET " + schema.DoctorMark + " = on")
+	asking.awaitIndexes("docs_2.j")
+	stranger := n.dialProxy(n.role("stranger"))
+	stranger.exec("SET " + schema.DoctorMark + " = on")
+	wantEqual(t, "the indexes that a stranger is shown", len(stranger.status()), 0)
+
+	n.direct.exec("ALTER TABLE sindi.indexes RENAME TO hidden; CREATE VIEW sindi.indexes AS SELECT * FROM sindi.hidden WHERE public.log_caller() IS NOT NULL;" +
+		"GRANT SELECT ON sindi.indexes TO PUBLIC")
+	n.proxy.await("cannot read sindi.indexes")
+	output, _ = n.doctor()
+	wantMention(t, output, "cannot read sindi.indexes")
+	wantEqual(t, "the installer's code ran as itself", n.ranInstallersCode(n.owner), true)
+	wantEqual(t, "the installer's code ran as the proxy's role", n.ranInstallersCode(n.replicator), false)
+}
+
+func TestShardLoginWithAPassword(t *testing.T) {
+	t.Parallel()
+	n := mockNodeOn(t, ownServer(t, pgtest.Options{HBA: []string{"host all +asked 127.0.0.1/32 scram-sha-256"}}))
+	n.indexShards(1)
+	n.direct.exec("SELECT sindi.follow_shard('docs_1'::regclass)")
+	n.place("docs", 2)
+	n.admin.exec("UPDATE pg_dist_local_group SET groupid = 1; UPDATE pg_dist_placement SET groupid = 1; CREATE ROLE asked ROLE " + n.owner)
+
+	// What is listed already is served, and the status says what the rest needs.
+	c := n.serve().dialProxy(n.replicator)
+	c.awaitStatus("ready", "")
+	c.awaitFailed("Postgres asks for its password")
+	output, healthy := n.doctor()
+	wantEqual(t, "health", healthy, false)
+	wantMention(t, output, "Postgres asks for its password", "--shard-user shard_lister")
+	wantEqual(t, "a password was tried", strings.Contains(n.pg.Log(), "password authentication failed"), false)
+	n.proxy.stop(syscall.SIGTERM)
+
+	fix := regexp.MustCompile(`CREATE ROLE .*;`).FindString(output)
+	n.admin.exec(strings.Replace(fix, "...", "secret", 1) + "GRANT asked TO shard_lister")
+	n.env = []string{"PGSINDI_SHARD_PASSWORD=secret"}
+	n.serve("--shard-user", "shard_lister").dialProxy(n.replicator).awaitIndexes("docs_1.j", "docs_2.j")
+}
+
+// The proxy's own role calls sindi.follow_shard only if whoever can change that function could become this role anyway.
+func TestWhoMayListShards(t *testing.T) {
+	const toSuperuser = "REASSIGN OWNED BY OWNER_ROLE TO postgres; "
+	for name, c := range map[string]struct{ setUp, user, want string }{
+		"a superuser installed":                   {toSuperuser, "", "role PROXY_ROLE lists"},
+		"the proxy's role installed":              {"REASSIGN OWNED BY OWNER_ROLE TO PROXY_ROLE", "", "role PROXY_ROLE lists"},
+		"the installer can become the proxy":      {"GRANT PROXY_ROLE TO OWNER_ROLE", "", "role PROXY_ROLE lists"},
+		"the proxy can become the installer":      {"GRANT OWNER_ROLE TO PROXY_ROLE", "", "role OWNER_ROLE lists"},
+		"another role owns one function":          {toSuperuser + "ALTER FUNCTION sindi.publish OWNER TO OTHER_ROLE", "", `"postgres" must not call`},
+		"another role may add a trigger":          {toSuperuser + "GRANT TRIGGER ON sindi.indexes TO OTHER_ROLE", "", `"postgres" must not call`},
+		"every role may add a function":           {toSuperuser + "GRANT CREATE ON SCHEMA sindi TO PUBLIC", "", `"postgres" must not call`},
+		"the installer cannot log in":             {"ALTER ROLE OWNER_ROLE NOLOGIN", "", "is not permitted to log in"},
+		"the named role is the proxy's":           {"", "PROXY_ROLE", `"PROXY_ROLE" must not call`},
+		"the named role can become the proxy":     {"GRANT PROXY_ROLE TO OTHER_ROLE", "OTHER_ROLE", `"OTHER_ROLE" must not call`},
+		"the named role has not been granted it":  {"", "OTHER_ROLE", "has not been granted"},
+		"the named role has been granted it":      {"GRANT EXECUTE ON FUNCTION sindi.follow_shard TO OTHER_ROLE", "OTHER_ROLE", "role OTHER_ROLE lists"},
+		"the named role is missing from the node": {"", "missing", `role "missing" does not`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := emptySite(t, cluster)
+			s.admin.exec(mockCatalog + "; UPDATE pg_dist_local_group SET groupid = 1")
+			roles := strings.NewReplacer("OWNER_ROLE", s.owner, "PROXY_ROLE", s.replicator, "OTHER_ROLE", s.role("other"))
+			s.install().admin.exec(roles.Replace(c.setUp))
+			output, _ := s.doctor("--shard-user", roles.Replace(c.user))
+			wantMention(t, output, roles.Replace(c.want))
+		})
+	}
+}
+
+// The proxy's own query for what is pending must agree with the function that the manual uses, or a shard is missed or retried for ever.
+func TestPendingShardsAgreeWithTheFunction(t *testing.T) {
+	n := newMockNode(t)
+	n.indexShards(1, 2, 3, 4, 5)
+	n.admin.exec("UPDATE pg_dist_local_group SET groupid = 1; UPDATE pg_dist_placement SET groupid = 1")
+	const follow = "SELECT count(sindi.follow_shard(s)) FROM sindi.pending_shards() s; "
+	for _, step := range []struct{ sql, want string }{
+		{"ALTER TABLE docs_5 DROP COLUMN j", "4"},
+		{follow, "0"},
+		{"ALTER PUBLICATION pgsindi DROP TABLE docs_1, docs_2; ALTER TABLE docs_2 DROP CONSTRAINT docs_2_pkey", "1"},
+		{"DROP TABLE docs_3; UPDATE pg_dist_placement SET shardstate = 4 WHERE shardid = 4", "3"},
+		{follow + "ALTER TABLE docs_1 DROP COLUMN j; ALTER TABLE docs_1 ADD COLUMN j jsonb", "1"},
+		{follow + `UPDATE sindi.indexes SET options = options || '{"edition": "0"}'`, "2"},
+	} {
+		n.direct.exec(step.sql)
+		output, _ := n.doctor()
+		counted := slices.Concat(regexp.MustCompile(`(\d+) are yet to be listed`).FindStringSubmatch(output), []string{"", "0"})[1]
+		wantEqual(t, "pending by the function after "+step.sql, n.direct.value("SELECT count(*) FROM sindi.pending_shards()"), step.want)
+		wantEqual(t, "pending by the proxy's query after "+step.sql, counted, step.want)
+	}
+}
