@@ -186,7 +186,7 @@ WHERE a.attnum IS NOT NULL
 ORDER BY x.id`
 
 // catalogPlans has definitionsQuery planned once in a session, and to use the catalogs' indexes however small they are then.
-const catalogPlans = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off"
+const catalogPlans = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off; "
 
 // readDefinitions returns the index with the given id, or all for 0. It reads them in
 // one snapshot: that of the session's transaction, or else that of one of its own.
@@ -197,18 +197,15 @@ func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) (definitions
 		// After an error, COMMIT rolls back.
 		begin, end = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; "+catalogPlans, "COMMIT"
 	}
-	if _, err = conn.Exec(ctx, begin); err == nil {
-		definitions, err = queryDefinitions(ctx, conn, id)
+	listed, err := readListingAfter(ctx, conn, begin, id)
+	if err == nil && len(listed.ids) > 0 {
+		definitions, err = queryDefinitions(ctx, conn, &listed)
 	}
 	_, ended := conn.Exec(ctx, end)
 	return definitions, cmp.Or(err, ended)
 }
 
-func queryDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
-	listed, err := readListing(ctx, conn, id)
-	if err != nil || len(listed.ids) == 0 {
-		return nil, err
-	}
+func queryDefinitions(ctx context.Context, conn *pgx.Conn, listed *listing) ([]definition, error) {
 	var triggered []uint32 // on a node of Citus, where each distributed table has a trigger
 	rows, _ := conn.Query(ctx, definitionsQuery, append(listed.parameters(), schema.Publication)...)
 	definitions, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {

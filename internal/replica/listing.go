@@ -16,8 +16,9 @@ import (
 var errTampered = errors.New(`it is not as "pgsindi install" made it. Undo the change, or drop the schema sindi and install again`)
 
 // copyOwnTable calls visit for each row of a table in the schema sindi. sizes has the length
-// of each column's binary form, or 0 for a column of varying length.
-func copyOwnTable(ctx context.Context, conn *pgx.Conn, table, columns string, sizes []int, visit func([]field)) error {
+// of each column's binary form, or 0 for a column of varying length. The statements
+// in before, if any, run first in the same round trip.
+func copyOwnTable(ctx context.Context, conn *pgx.Conn, before, table, columns string, sizes []int, visit func([]field)) error {
 	_, err := conn.PgConn().CopyTo(ctx, &copyReader{binary: true, visit: func(row []field) error {
 		for i, f := range row {
 			if !f.hasValue() || len(f.value) == 0 || sizes[i] != 0 && sizes[i] != len(f.value) {
@@ -26,7 +27,7 @@ func copyOwnTable(ctx context.Context, conn *pgx.Conn, table, columns string, si
 		}
 		visit(row)
 		return nil
-	}, columns: len(sizes)}, fmt.Sprintf("COPY %s (%s) TO stdout (FORMAT binary)", table, columns))
+	}, columns: len(sizes)}, fmt.Sprintf("%sCOPY %s (%s) TO stdout (FORMAT binary)", before, table, columns))
 	const wrongObjectType, undefinedColumn, invalidColumn, insufficientPrivilege = "42809", "42703", "42P10", "42501"
 	switch state := sqlState(err); {
 	case errors.Is(err, errMalformed), state == wrongObjectType, state == undefinedColumn, state == invalidColumn, state == insufficientPrivilege:
@@ -38,7 +39,7 @@ func copyOwnTable(ctx context.Context, conn *pgx.Conn, table, columns string, si
 
 // ReadVersion returns the version of the installed schema sindi.
 func ReadVersion(ctx context.Context, conn *pgx.Conn) (version int, err error) {
-	err = copyOwnTable(ctx, conn, "sindi.schema_version", "version", []int{4}, func(row []field) {
+	err = copyOwnTable(ctx, conn, "", "sindi.schema_version", "version", []int{4}, func(row []field) {
 		version = max(version, (&decoder{rest: row[0].value}).int32())
 	})
 	return version, err
@@ -53,9 +54,14 @@ type listing struct {
 }
 
 // readListing returns the row with the given id, or all rows for 0.
-func readListing(ctx context.Context, conn *pgx.Conn, id int64) (l listing, err error) {
+func readListing(ctx context.Context, conn *pgx.Conn, id int64) (listing, error) {
+	return readListingAfter(ctx, conn, "", id)
+}
+
+// readListingAfter is readListing, with some statements before it in the same round trip.
+func readListingAfter(ctx context.Context, conn *pgx.Conn, before string, id int64) (l listing, err error) {
 	const columns = "id, relation, created_oid, created_attnum, created_name, options"
-	err = copyOwnTable(ctx, conn, "sindi.indexes", columns, []int{8, 4, 4, 2, 0, 0}, func(row []field) {
+	err = copyOwnTable(ctx, conn, before, "sindi.indexes", columns, []int{8, 4, 4, 2, 0, 0}, func(row []field) {
 		value := func(i int) *decoder { return &decoder{rest: row[i].value} }
 		if found := int64(value(0).lsn()); id == 0 || id == found {
 			l.ids = append(l.ids, found)
