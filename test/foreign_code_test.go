@@ -13,10 +13,12 @@ import (
 // The tests in this file plant the owner's code wherever Postgres might run it for the proxy, for doctor or for uninstall.
 
 // trapped gives a site the function trap(), which notes in the server's log each call by a role other than the owner.
-// It is immutable, so the planner calls it wherever it finds it.
+// Autovacuum, which has no query, acts as the owner. The function is immutable, so the planner calls it wherever it finds it.
 func (s *site) trapped() *site {
 	s.direct.exec(fmt.Sprintf(`CREATE FUNCTION public.trap() RETURNS int IMMUTABLE LANGUAGE plpgsql SET search_path = pg_catalog AS $$ BEGIN
-		IF session_user <> '%s' THEN RAISE LOG 'trap of %s ran for %% in %%', session_user, left(current_query(), 200); END IF;
+		IF session_user <> '%[1]s' AND (current_user <> '%[1]s' OR current_query() IS NOT NULL) THEN
+			RAISE LOG 'trap of %[2]s ran for %% in %%', session_user, left(current_query(), 200);
+		END IF;
 		RETURN 0; END $$`, s.owner, s.database))
 	return s
 }
