@@ -29,7 +29,7 @@ SQL_ROWS, SQL_QUERIES, SQL_K = 100_000, 250, 10
 
 
 def warm_up(worker: Worker, params: Params, k: int, queries: int) -> None:
-    """Give the steering of a default search enough queries to settle."""
+    """Give the recall calibration of a default search enough queries to converge."""
     deadline = time.monotonic() + WARM_UP_SECONDS
     while time.monotonic() < deadline:
         worker.search(params, k, 0, queries)

@@ -1,11 +1,11 @@
 // Package bench measures the recall, speed and memory of searches on a BigANN
-// sparse set: of the index alone, or through SQL. It uses only what the index
-// and the proxy offer to everyone.
+// sparse set, either of the index alone or through SQL. It uses only the public
+// interfaces of the index and the proxy.
 //
 // Invariants:
-//   - Truth comes from the set's files, never from the index.
-//   - Only searches are timed. Their results are judged after the pass.
-//   - The two sides of a ratio take turns in the same rounds.
+//   - The ground truth comes from the set's files, never from the index.
+//   - Only searches are timed. Their results are graded after the clock has stopped.
+//   - The two sides of a ratio are timed alternately, in the same rounds.
 //   - No file or database object that was there before is changed.
 //
 // docs/bench.md describes the settings and the output.
@@ -39,16 +39,18 @@ type Options struct {
 	// Update also measures an index whose rows have all been replaced.
 	Update bool
 
-	// Upstream, a libpq URL, has the searches go through SQL.
+	// Upstream is a libpq URL. If it is set, the searches go through SQL, on that server.
 	Upstream string
-	// PostgresBin does the same with a throwaway server, run from this directory.
+	// PostgresBin is a directory of Postgres's programs. If it is set, the searches go
+	// through SQL, on a throwaway server.
 	PostgresBin string
-	// Type is the column's. Empty means each that the database has.
+	// Type is the type of the vector column. Empty means each type that the database supports.
 	Type corpus.Type
-	// Filters measures, through SQL, filters that pass several shares of the rows, and HNSW puts pgvector's beside them.
+	// Filters measures SQL searches under filters of several selectivities. HNSW adds
+	// pgvector's HNSW index to that comparison.
 	Filters, HNSW bool
 
-	// JSON prints an object a line instead of a table.
+	// JSON prints one object on each line instead of a table.
 	JSON bool
 	// Stdout gets the results, and Stderr the progress.
 	Stdout, Stderr io.Writer
@@ -57,17 +59,17 @@ type Options struct {
 // A run is the state of one benchmark.
 type run struct {
 	Options
-	set   *bigann.Set
-	base  *bigann.Reader // for single rows
-	judge *judge
-	// idleBytes is the resident memory before the first index.
+	set    *bigann.Set
+	base   *bigann.Reader // reads single rows
+	grader *grader
+	// idleBytes is the resident memory before the first index was built.
 	idleBytes int64
 	// cleanups run last to first when the run ends.
 	cleanups []func() error
 }
 
-// Run measures and prints the results. However it returns, its temporary files
-// and database objects are gone.
+// Run measures and prints the results. It always removes its temporary files
+// and database objects before it returns.
 func Run(ctx context.Context, options Options) error {
 	r := &run{Options: options}
 	err := r.run(ctx)
@@ -102,7 +104,7 @@ func (r *run) run(ctx context.Context) error {
 
 func (r *run) atEnd(cleanup func() error) { r.cleanups = append(r.cleanups, cleanup) }
 
-// closeAtEnd is atEnd for what cannot fail.
+// closeAtEnd is atEnd for a cleanup that cannot fail.
 func (r *run) closeAtEnd(cleanup func()) {
 	r.atEnd(func() error {
 		cleanup()

@@ -13,8 +13,8 @@ import (
 	"github.com/pgsindi/pgsindi/internal/bigann"
 )
 
-// judgeOf judges the query {0: 1}, for which each row scores its one weight.
-func judgeOf(t *testing.T, weights []float32, truth bigann.Neighbors) (*judge, error) {
+// graderOf returns a grader for the query {0: 1}, for which each row scores its one weight.
+func graderOf(t *testing.T, weights []float32, truth bigann.Neighbors) (*grader, error) {
 	t.Helper()
 	var rows []bigann.Vector
 	for _, weight := range weights {
@@ -30,11 +30,11 @@ func judgeOf(t *testing.T, weights []float32, truth bigann.Neighbors) (*judge, e
 	}
 	t.Cleanup(base.Close)
 	query := bigann.Vector{Terms: []int32{0}, Weights: []float32{1}}
-	return newJudge(t.Context(), set, base, []bigann.Vector{query}, []bigann.Neighbors{truth}, len(truth.IDs))
+	return newGrader(t.Context(), set, base, []bigann.Vector{query}, []bigann.Neighbors{truth}, len(truth.IDs))
 }
 
 func TestRecall(t *testing.T) {
-	j, err := judgeOf(t, []float32{3, 2, 2, 1.9999, 0, -1}, bigann.Neighbors{IDs: []int32{0, 1}, Scores: []float32{3, 2}})
+	g, err := graderOf(t, []float32{3, 2, 2, 1.9999, 0, -1}, bigann.Neighbors{IDs: []int32{0, 1}, Scores: []float32{3, 2}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -49,7 +49,7 @@ func TestRecall(t *testing.T) {
 		"too few rows":           {[]int32{0}, 0.5},
 		"spare rows":             {[]int32{4, 5, 0, 3}, 0.5},
 	} {
-		if got, err := j.recall(0, test.rows); got != test.want || err != nil {
+		if got, err := g.recall(0, test.rows); got != test.want || err != nil {
 			t.Errorf("%s: recall = %v, %v; want %v", name, got, err, test.want)
 		}
 	}
@@ -62,9 +62,9 @@ func TestWrongTruth(t *testing.T) {
 		"best first":        {IDs: []int32{1, 0}, Scores: []float32{2, 3}},
 		"leaves out row 0":  {IDs: []int32{1, 2}, Scores: []float32{2, 1}},
 	} {
-		j, err := judgeOf(t, []float32{3, 2, 1}, truth)
+		g, err := graderOf(t, []float32{3, 2, 1}, truth)
 		if err == nil {
-			_, err = j.recall(0, []int32{0, 1})
+			_, err = g.recall(0, []int32{0, 1})
 		}
 		if err == nil || !strings.Contains(err.Error(), bigann.TruthFile) || !strings.Contains(err.Error(), want) {
 			t.Errorf("error = %v, want one with %s and %q", err, bigann.TruthFile, want)
@@ -74,7 +74,7 @@ func TestWrongTruth(t *testing.T) {
 
 func TestSweep(t *testing.T) {
 	// The recall reaches 0.9 at 1.33, 0.95 at 1.67, 0.99 at 2.44 and the ceiling at 3.55.
-	picked, err := sweep(0.999, func(effort float64) (*setting, error) {
+	picked, err := sweepEfforts(0.999, func(effort float64) (*setting, error) {
 		return &setting{line: line{Effort: effort, Recall: 1 - 1.6*math.Pow(8, -effort)}}, nil
 	})
 	var efforts []float64
@@ -86,7 +86,7 @@ func TestSweep(t *testing.T) {
 	}
 }
 
-// Published figures name a seed, so its bytes may never change.
+// Published figures name a seed, so the bytes generated from a seed must never change.
 func TestSyntheticSets(t *testing.T) {
 	for kind, want := range map[string]struct {
 		digest  string

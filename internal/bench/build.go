@@ -17,7 +17,7 @@ type build struct {
 	cost
 	// view is nil if the index is the proxy's.
 	view *index.View
-	// samples returns how many searches the index steers by.
+	// samples returns how many samples the index's recall calibration has.
 	samples func(context.Context) (int, error)
 }
 
@@ -28,14 +28,14 @@ type cost struct {
 	PeakBytes     int64   `json:"peak_bytes"`
 }
 
-// measureBuild times load, waits for the merges that follow it, and takes the
-// process's memory, less that of the run's earlier indexes.
+// measureBuild times load, waits for the merges that follow it, and measures the
+// process's memory, not counting that of the run's earlier indexes.
 func (r *run) measureBuild(ctx context.Context, load func() error, size func() (int64, error)) (c cost, err error) {
 	before := residentBytes()
 	if r.idleBytes == 0 {
 		r.idleBytes = before
 	}
-	// Where Linux's mark cannot be reset, the peak is that of the whole run.
+	// Reset Linux's record of the peak memory. If that fails, the peak is that of the whole run.
 	_ = os.WriteFile("/proc/self/clear_refs", []byte("5"), 0)
 
 	start := time.Now()
@@ -43,7 +43,7 @@ func (r *run) measureBuild(ctx context.Context, load func() error, size func() (
 		return c, err
 	}
 	c.BuildSeconds = time.Since(start).Seconds()
-	if c.IndexBytes, err = r.awaitQuiet(ctx, size); err != nil {
+	if c.IndexBytes, err = r.awaitIdle(ctx, size); err != nil {
 		return c, err
 	}
 	others := before - r.idleBytes
@@ -52,18 +52,18 @@ func (r *run) measureBuild(ctx context.Context, load func() error, size func() (
 	return c, nil
 }
 
-// awaitQuiet returns an index's size once that has stopped changing and the
-// process is idle. The size alone would not do: it is steady during a merge.
-func (r *run) awaitQuiet(ctx context.Context, size func() (int64, error)) (int64, error) {
-	const pause, idle, patience = 200 * time.Millisecond, 10 * time.Millisecond, 5 * time.Minute
-	deadline := time.Now().Add(patience)
+// awaitIdle returns an index's size once that has stopped changing and the
+// process is idle. The size alone is not enough, because it is steady during a merge.
+func (r *run) awaitIdle(ctx context.Context, size func() (int64, error)) (int64, error) {
+	const pause, idle, timeout = 200 * time.Millisecond, 10 * time.Millisecond, 5 * time.Minute
+	deadline := time.Now().Add(timeout)
 	for previous, busy := int64(-1), true; ; {
 		bytes, err := size()
 		if err != nil || bytes == previous && !busy {
 			return bytes, err
 		}
 		if time.Now().After(deadline) {
-			r.say("The process is still busy after %v; measuring all the same.", patience)
+			r.say("The process is still busy after %v; measuring all the same.", timeout)
 			return bytes, nil
 		}
 		used := cpuTime()
@@ -88,13 +88,13 @@ func cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// residentBytes returns the resident memory, without garbage.
+// residentBytes returns the resident memory after a garbage collection.
 func residentBytes() int64 {
 	debug.FreeOSMemory()
 	return memoryStatus("VmRSS")
 }
 
-// memoryStatus returns one of Linux's counts of the process's memory, or elsewhere zero.
+// memoryStatus returns a field of /proc/self/status in bytes, or zero on a system without that file.
 func memoryStatus(name string) int64 {
 	status, _ := os.ReadFile("/proc/self/status")
 	match := regexp.MustCompile(name + `:\s*(\d+) kB`).FindSubmatch(status)

@@ -10,11 +10,11 @@ import (
 	"github.com/pgsindi/pgsindi/internal/bigann"
 )
 
-// savedDepth is the least depth of a truth.gt that is saved, so that it serves
-// later runs with another k.
+// savedDepth is the fewest rows for each query in a truth.gt that is saved, so that
+// the file also serves later runs with another k.
 const savedDepth = 100
 
-// openSet makes the set if it is synthetic, opens it and sees to its truth.
+// openSet generates the set if it is synthetic, opens it, and reads or computes its ground truth.
 func (r *run) openSet(ctx context.Context) (err error) {
 	dir := r.Data
 	if dir == "" {
@@ -57,11 +57,11 @@ func (r *run) openSet(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	r.judge, err = newJudge(ctx, r.set, r.base, queries, truth, r.K)
+	r.grader, err = newGrader(ctx, r.set, r.base, queries, truth, r.K)
 	return err
 }
 
-// truth returns the best rows of the set's first queries, to a depth of at least k.
+// truth returns at least the best k rows for each of the set's first queries.
 func (r *run) truth(ctx context.Context, queries []bigann.Vector) ([]bigann.Neighbors, error) {
 	path := r.set.Path(bigann.TruthFile)
 	if given := r.set.Truth; given != nil {
@@ -69,7 +69,7 @@ func (r *run) truth(ctx context.Context, queries []bigann.Vector) ([]bigann.Neig
 		if int64(depth) >= min(int64(r.K), r.set.Rows) {
 			return given, nil
 		}
-		if _, err := newJudge(ctx, r.set, r.base, queries, given, depth); err != nil {
+		if _, err := newGrader(ctx, r.set, r.base, queries, given, depth); err != nil {
 			return nil, err
 		}
 		r.say("%s has only %d rows a query; computing the best %d, for this run only.", path, depth, r.K)

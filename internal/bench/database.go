@@ -20,9 +20,9 @@ import (
 )
 
 const (
-	// benchLock is the advisory lock of a run: "sindiben" in ASCII.
+	// benchLock is the key of the advisory lock that a run holds: "sindiben" in ASCII.
 	benchLock = 0x73696e646962656e
-	// changeTimeout bounds the changes that an interruption must not cut short.
+	// changeTimeout is the timeout of the statements that must finish even if the run is interrupted.
 	changeTimeout = time.Minute
 )
 
@@ -31,18 +31,18 @@ type database struct {
 	*run
 	url             string
 	direct, proxied *pgx.ConnConfig
-	admin           *pgx.Conn // past the proxy
-	schema          string    // needs no quotes
+	admin           *pgx.Conn // bypasses the proxy
+	schema          string    // a name that needs no quoting
 	searchPath      string
 	// installed says that pgsindi's SQL objects are there for this run only.
 	installed bool
 	// indexed says that create_index has been called.
 	indexed bool
-	// types are those to measure, the main one first.
+	// types are the column types to measure, the main one first.
 	types []corpus.Type
 }
 
-// openDatabase readies a schema and starts the proxy, both until the run ends.
+// openDatabase creates a schema and starts the proxy. Both last until the run ends.
 func (r *run) openDatabase(ctx context.Context) (db *database, err error) {
 	db = &database{run: r, url: r.Upstream, schema: "pgsindi_bench_" + strings.ToLower(rand.Text()[:12])}
 	if r.PostgresBin != "" {
@@ -86,7 +86,7 @@ func (r *run) startPostgres(ctx context.Context) (url string, err error) {
 	return url, nil
 }
 
-// connect opens a session that lasts until the run ends, and finds the run's tables.
+// connect opens a session that lasts until the run ends, with the run's schema on its search path.
 func (db *database) connect(ctx context.Context, config *pgx.ConnConfig) (*pgx.Conn, error) {
 	conn, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
@@ -117,7 +117,7 @@ func (db *database) inspect(ctx context.Context) error {
 		coalesce((SELECT min(pubname::text) FROM pg_publication WHERE puballtables), ''),
 		to_regnamespace('sindi') IS NULL AND NOT EXISTS (SELECT FROM pg_publication WHERE pubname = $2)`,
 		int64(benchLock), schema.Publication).Scan(&alone, &walLevel, &publication, &db.installed)
-	// The end of the session frees the lock too, but maybe not before the next run asks.
+	// The end of the session would release the lock too, but perhaps only after the next run has tried to take it.
 	db.closeAtEnd(func() { _ = change(ctx, db.admin, "SELECT pg_advisory_unlock_all()") })
 	switch {
 	case err != nil:
@@ -152,15 +152,15 @@ func (db *database) createSchema(ctx context.Context) error {
 	return nil
 }
 
-// change runs statements as one transaction, and to its end even if the run is
-// interrupted, so that it is known what there is to remove.
+// change runs statements as one transaction, which finishes even if the run is
+// interrupted. The cleanup thus knows what there is to remove.
 func change(ctx context.Context, conn *pgx.Conn, script string) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), changeTimeout)
 	defer cancel()
 	return conn.PgConn().Exec(ctx, script).Close()
 }
 
-// dropSchema has a session of its own, since an interruption breaks the others.
+// dropSchema removes what the run created. It opens a new session, since an interruption breaks the others.
 func (db *database) dropSchema(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, changeTimeout)
 	defer cancel()
@@ -192,7 +192,8 @@ func (db *database) dropSchema(ctx context.Context) error {
 	return conn.PgConn().Exec(ctx, script).Close()
 }
 
-// chooseTypes finds the types that sparse_ip takes, and puts both on the search path.
+// chooseTypes finds the types that sparse_ip takes, and puts the schemas of
+// the function and of the types on the search path.
 func (db *database) chooseTypes(ctx context.Context) error {
 	var available, schemas []string
 	err := db.admin.QueryRow(ctx, `SELECT array_agg(t.typname::text), array_agg(format('%s, %s', p.pronamespace::regnamespace, t.typnamespace::regnamespace))

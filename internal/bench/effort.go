@@ -11,29 +11,29 @@ import (
 
 const (
 	effortStep = 0.5
-	// bisections refine the step at which the recall reaches a target.
+	// bisections is how often the step in which the recall reaches a target is halved.
 	bisections = 3
-	// nearlyExact is about what rounded weights allow without spare hits.
+	// nearlyExact is about the best recall that the index's rounded weights allow without spare hits.
 	nearlyExact = 0.9995
 )
 
-// pickEfforts returns the fixed efforts worth timing on the index of an exact setting.
+// pickEfforts returns a setting for each fixed effort that is worth timing. They use the same index as exact.
 func (r *run) pickEfforts(ctx context.Context, exact *setting) ([]*setting, error) {
 	r.say("Picking efforts.")
 	ceiling, err := r.recall(ctx, exact, 0)
 	if err != nil {
 		return nil, err
 	}
-	return sweep(min(ceiling, nearlyExact), func(effort float64) (s *setting, err error) {
+	return sweepEfforts(min(ceiling, nearlyExact), func(effort float64) (s *setting, err error) {
 		s = r.indexSetting(exact.build, line{Setting: fmt.Sprint("effort=", effort), Effort: effort}, index.Query{Effort: effort})
 		s.Recall, err = r.recall(ctx, s, 0)
 		return s, err
 	})
 }
 
-// sweep returns efforts in steps, up to the first whose recall reaches the
-// ceiling, and with them the least that reaches each target.
-func sweep(ceiling float64, try func(effort float64) (*setting, error)) ([]*setting, error) {
+// sweepEfforts returns settings for efforts in even steps, up to the first whose recall
+// reaches the ceiling. It adds the least effort that reaches each recall target.
+func sweepEfforts(ceiling float64, try func(effort float64) (*setting, error)) ([]*setting, error) {
 	var steps []*setting
 	for effort := 1.0; effort <= index.MaxEffort; effort += effortStep {
 		s, err := try(effort)

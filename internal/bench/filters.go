@@ -15,26 +15,28 @@ import (
 )
 
 const (
-	// The table has each row's part in two columns: one with a B-tree, and a filter column without.
+	// The rows are divided into groups, and a filter passes one group. Two columns hold a
+	// row's group: one has a B-tree, and the other is a filter column of the index.
 	treeColumn, labelColumn = "by_btree", "by_label"
 
-	// Each filter is run on the queries that are not timed: once, and on for filterWarmUp, or for filterPasses if that is less.
+	// Each filter is warmed up on the queries that are not timed. They are run at least once,
+	// and then until filterWarmUp has passed or they have been run filterPasses times.
 	filterWarmUp, filterPasses = 2 * time.Second, 10
-	// Postgres alone gets enough queries to score about this many rows.
+	// Postgres without the index gets enough queries to score about this many rows.
 	scoredRows = 500_000
-	// graphQueries is how many pgvector's iterative scan gets.
-	graphQueries = 30
+	// hnswQueries is how many queries pgvector's iterative scan gets.
+	hnswQueries = 30
 )
 
-// shares are those of the rows in each part. The last part is empty, and the other rows are in none.
+// shares has each group's share of the rows. The last group is empty, and the remaining rows are in no group.
 var shares = []float64{0.5, 0.1, 0.01, 0.001, 0.0001, 0}
 
-// partOf scatters the parts over the table.
-func partOf(row int64) int {
+// groupOf returns a row's group. The groups are scattered over the table at random.
+func groupOf(row int64) int {
 	at := rand.New(rand.NewPCG(uint64(row), 1)).Float64()
-	for part, share := range shares {
+	for group, share := range shares {
 		if at -= share; at < 0 {
-			return part
+			return group
 		}
 	}
 	return len(shares)
@@ -56,35 +58,35 @@ func (r *run) measureFilters(ctx context.Context) ([]*setting, error) {
 		return nil, err
 	}
 	t := tables[0]
-	graph, err := c.buildGraph(ctx, t)
+	hnsw, err := c.buildHNSW(ctx, t)
 	if err != nil {
 		return nil, err
 	}
-	// One plan for all values would scan the table for the rare ones.
-	for _, session := range c.pastProxy {
+	// A generic plan would scan the whole table even for the small groups.
+	for _, session := range c.directSessions {
 		if _, err := session.Exec(ctx, "SET plan_cache_mode = force_custom_plan"); err != nil {
 			return nil, err
 		}
 	}
 	unfiltered := c.prepared(t, defaultRecall)
-	if err := r.steer(ctx, unfiltered); err != nil {
+	if err := r.calibrate(ctx, unfiltered); err != nil {
 		return nil, err
 	}
 
-	var groups [][]*setting
-	for part := range shares {
-		group, err := c.filterSettings(ctx, t, part, graph)
+	var byGroup [][]*setting
+	for group := range shares {
+		settings, err := c.filterSettings(ctx, t, group, hnsw)
 		if err != nil {
 			return nil, err
 		}
-		groups = append(groups, group)
+		byGroup = append(byGroup, settings)
 	}
-	settings := append([]*setting{unfiltered}, slices.Concat(groups...)...)
-	if err := r.race(ctx, settings...); err != nil {
+	settings := append([]*setting{unfiltered}, slices.Concat(byGroup...)...)
+	if err := r.timeInRounds(ctx, settings...); err != nil {
 		return nil, err
 	}
-	for _, group := range groups {
-		byTree, byLabel, alone := group[0], group[1], group[2]
+	for _, compared := range byGroup {
+		byTree, byLabel, alone := compared[0], compared[1], compared[2]
 		byTree.ratio("p50_to_allowance", byTree.P50, 1.2*alone.P50+1)
 		byTree.ratio("p50_to_unfiltered", byTree.P50, unfiltered.P50)
 		byLabel.ratio("p50_to_unfiltered", byLabel.P50, unfiltered.P50)
@@ -92,40 +94,41 @@ func (r *run) measureFilters(ctx context.Context) ([]*setting, error) {
 	return settings, nil
 }
 
-// filterSettings returns, for one part, the search by the B-tree and by the
-// filter column, Postgres alone, and the iterative scan if there are sessions for it.
-func (c *client) filterSettings(ctx context.Context, t *sqlTable, part int, graph []*pgx.Conn) ([]*setting, error) {
-	name := fmt.Sprintf("%v%% ", 100*shares[part])
+// filterSettings returns the settings for one group, in this order: the index with the
+// B-tree, the index with the filter column, Postgres alone, and pgvector's iterative
+// scan if there are sessions for it.
+func (c *client) filterSettings(ctx context.Context, t *sqlTable, group int, hnsw []*pgx.Conn) ([]*setting, error) {
+	name := fmt.Sprintf("%v%% ", 100*shares[group])
 	c.say("Warming up on a filter that passes %s", name)
-	j, err := c.judgeAmong(ctx, 2*filteredQueries, func(row int64) bool { return partOf(row) == part })
+	g, err := c.graderAmong(ctx, 2*filteredQueries, func(row int64) bool { return groupOf(row) == group })
 	if err != nil {
 		return nil, err
 	}
-	values := slices.Repeat([][]byte{[]byte(strconv.Itoa(part))}, len(t.literals))
-	search := func(l line, sessions []*pgx.Conn, sql string, j *judge) *setting {
+	values := slices.Repeat([][]byte{[]byte(strconv.Itoa(group))}, len(t.literals))
+	search := func(l line, sessions []*pgx.Conn, sql string, g *grader) *setting {
 		s := c.statement(t, l, sessions, sql, t.literals, values)
-		s.judge = j
+		s.grader = g
 		return s
 	}
 	var settings []*setting
 	for _, column := range []string{treeColumn, labelColumn} {
-		s := c.indexedBy(t, search(defaultLine(name+column), c.viaProxy, c.searchSQL(t, "WHERE "+column+" = $2", "$1"), j))
-		if err := c.warmUpUnjudged(ctx, s, len(j.queries), len(t.literals)); err != nil {
+		s := c.indexedBy(t, search(defaultLine(name+column), c.proxySessions, c.searchSQL(t, "WHERE "+column+" = $2", "$1"), g))
+		if err := c.warmUpUngraded(ctx, s, len(g.queries), len(t.literals)); err != nil {
 			return nil, err
 		}
 		settings = append(settings, s)
 	}
-	queries := max(scannedQueries, int(scoredRows/(1+shares[part]*float64(c.set.Rows))))
-	settings = append(settings, search(line{Setting: name + "alone"}, c.pastProxy, c.searchSQL(t, "WHERE "+treeColumn+" = $2", "$1"), j.first(queries)))
-	if graph != nil {
+	queries := max(scannedQueries, int(scoredRows/(1+shares[group]*float64(c.set.Rows))))
+	settings = append(settings, search(line{Setting: name + "alone"}, c.directSessions, c.searchSQL(t, "WHERE "+treeColumn+" = $2", "$1"), g.first(queries)))
+	if hnsw != nil {
 		sql := fmt.Sprintf("SELECT id FROM %s WHERE %s = $2 ORDER BY embedding <#> $1 LIMIT %d", t.name, labelColumn, c.K)
-		settings = append(settings, search(line{Setting: name + "hnsw"}, graph, sql, j.first(graphQueries)))
+		settings = append(settings, search(line{Setting: name + "hnsw"}, hnsw, sql, g.first(hnswQueries)))
 	}
 	return settings, nil
 }
 
-// warmUpUnjudged runs the queries from first to end over and over, for the steering to sample.
-func (r *run) warmUpUnjudged(ctx context.Context, s *setting, first, end int) error {
+// warmUpUngraded runs the queries from first to end over and over, so that the recall calibration can sample them.
+func (r *run) warmUpUngraded(ctx context.Context, s *setting, first, end int) error {
 	return s.wrapped(ctx, func() (err error) {
 		n := end - first
 		for i, started := 0, time.Now(); err == nil && i < filterPasses*n && (i < n || time.Since(started) < filterWarmUp); i++ {
@@ -135,8 +138,8 @@ func (r *run) warmUpUnjudged(ctx context.Context, s *setting, first, end int) er
 	})
 }
 
-// buildGraph builds pgvector's HNSW index if it is wanted, and returns sessions that scan it iteratively.
-func (c *client) buildGraph(ctx context.Context, t *sqlTable) ([]*pgx.Conn, error) {
+// buildHNSW builds pgvector's HNSW index if it is wanted, and returns sessions that scan it iteratively.
+func (c *client) buildHNSW(ctx context.Context, t *sqlTable) ([]*pgx.Conn, error) {
 	if !c.HNSW {
 		return nil, nil
 	}

@@ -16,7 +16,7 @@ const (
 	// rowsPerCommit is the size of the transactions that replace the rows.
 	rowsPerCommit = 100
 	updatedSuffix = " updated"
-	// exactSpare is how many near-ties an exact search may leave to its caller, as it does to Postgres.
+	// exactSpare is how many near-ties an exact search may return for its caller to order, as it does for Postgres.
 	exactSpare = 32
 )
 
@@ -26,23 +26,23 @@ func (r *run) measureIndex(ctx context.Context) ([]*setting, error) {
 	if err != nil {
 		return nil, err
 	}
-	var steered []*setting
+	var calibrated []*setting
 	for _, target := range targets {
-		steered = append(steered, r.atRecall(fresh, target))
+		calibrated = append(calibrated, r.atRecall(fresh, target))
 	}
-	standard := steered[len(steered)-1]
+	standard := calibrated[len(calibrated)-1]
 
 	var updated *setting
 	if r.Update {
-		worn, err := r.buildIndex(ctx, true)
+		replaced, err := r.buildIndex(ctx, true)
 		if err != nil {
 			return nil, err
 		}
-		updated = r.atRecall(worn, defaultRecall)
+		updated = r.atRecall(replaced, defaultRecall)
 		updated.Setting += updatedSuffix
-		steered = append(steered, updated)
+		calibrated = append(calibrated, updated)
 	}
-	if err := r.steer(ctx, steered...); err != nil {
+	if err := r.calibrate(ctx, calibrated...); err != nil {
 		return nil, err
 	}
 
@@ -51,11 +51,11 @@ func (r *run) measureIndex(ctx context.Context) ([]*setting, error) {
 	if err != nil {
 		return nil, err
 	}
-	settings := slices.Concat(picked, steered, []*setting{exact})
-	if err := r.race(ctx, settings...); err != nil {
+	settings := slices.Concat(picked, calibrated, []*setting{exact})
+	if err := r.timeInRounds(ctx, settings...); err != nil {
 		return nil, err
 	}
-	for _, s := range steered[:len(targets)] {
+	for _, s := range calibrated[:len(targets)] {
 		s.ratio("qps_to_best_effort", s.QPS, fastest(picked, s.TargetRecall))
 	}
 	if updated != nil {
@@ -74,15 +74,15 @@ func (r *run) atRecall(b *build, recall float64) *setting {
 	return r.indexSetting(b, recallLine(recall), query)
 }
 
-// indexSetting searches an index as template says.
+// indexSetting returns a setting that runs template on an index, with each query's vector in turn.
 func (r *run) indexSetting(b *build, l line, template index.Query) *setting {
 	template.K = r.K
-	vectors := make([]index.Vector, len(r.judge.queries))
-	for i, v := range r.judge.queries {
+	vectors := make([]index.Vector, len(r.grader.queries))
+	for i, v := range r.grader.queries {
 		vectors[i] = indexVector(v, nil)
 	}
 	l.Via = "index"
-	return &setting{line: l, build: b, judge: r.judge, search: func(_ context.Context, _, query int) (answer, error) {
+	return &setting{line: l, build: b, grader: r.grader, search: func(_ context.Context, _, query int) (answer, error) {
 		q := template
 		q.Vector = vectors[query]
 		result, err := b.view.Search(q)
@@ -93,7 +93,7 @@ func (r *run) indexSetting(b *build, l line, template index.Query) *setting {
 	}}
 }
 
-// indexVector converts a vector, with ids as its buffer.
+// indexVector converts a vector. It reuses the array of ids.
 func indexVector(v bigann.Vector, ids []uint32) index.Vector {
 	ids = slices.Grow(ids[:0], len(v.Terms))[:len(v.Terms)]
 	for i, term := range v.Terms {
@@ -121,7 +121,7 @@ func parseRows[T any](items []T, key func(T) []byte) ([]int32, error) {
 	return rows, nil
 }
 
-// buildIndex loads the set into an index, and may then replace each row once.
+// buildIndex loads the set into an index, and then replaces each row once if replace is set.
 func (r *run) buildIndex(ctx context.Context, replace bool) (*build, error) {
 	x, err := index.New(index.Options{})
 	if err != nil {
@@ -167,12 +167,12 @@ func (r *run) buildIndex(ctx context.Context, replace bool) (*build, error) {
 	}}, nil
 }
 
-// replaceRows puts each row again, in random order. The index cannot tell that
-// the vector is the same, and the truth stays valid.
+// replaceRows puts each row again, in random order. Put does the full work although
+// the vector is the same, and the ground truth stays valid.
 func (r *run) replaceRows(ctx context.Context, put func(int64, bigann.Vector) error, commit func()) error {
 	r.say("Replacing each row, %d a commit.", rowsPerCommit)
 	start := time.Now()
-	for batch := range slices.Chunk(newDice(0, 0).Perm(int(r.set.Rows)), rowsPerCommit) {
+	for batch := range slices.Chunk(newRandom(0, 0).Perm(int(r.set.Rows)), rowsPerCommit) {
 		for _, row := range batch {
 			v, err := r.base.Row(int64(row))
 			if err == nil {

@@ -45,7 +45,7 @@ type line struct {
 	Postgres string `json:"postgres,omitempty"`
 }
 
-// ratio records a over b, unless b could not be measured.
+// ratio records a/b, unless b could not be measured.
 func (l *line) ratio(name string, a, b float64) {
 	if b <= 0 {
 		return
@@ -64,7 +64,7 @@ func (r *run) print(settings []*setting) error {
 		if s.build != nil {
 			l.Engine, l.cost = "pgsindi", s.build.cost
 		}
-		l.K, l.Threads, l.Rows, l.Queries = r.K, r.Threads, r.set.Rows, len(s.judge.queries)
+		l.K, l.Threads, l.Rows, l.Queries = r.K, r.Threads, r.set.Rows, len(s.grader.queries)
 		l.Kernel, l.CPU = simd.Kernel(), cmp.Or(cpuid.CPU.BrandName, runtime.GOARCH)
 		lines[i] = l
 	}
@@ -81,7 +81,7 @@ func (r *run) print(settings []*setting) error {
 	return nil
 }
 
-// table has a row for each line, and then one for each index.
+// table formats the results: first a row for each line, and then a row for each index.
 func table(lines []line) []byte {
 	var text bytes.Buffer
 	first := lines[0]
@@ -113,7 +113,7 @@ func table(lines []line) []byte {
 		}
 		fmt.Fprintf(w, "%s\t%.2f\t%.1f\t%.1f\t%.1f\n", name, l.BuildSeconds, float64(l.IndexBytes)/1e6, float64(l.ResidentBytes)/1e6, float64(l.PeakBytes)/1e6)
 	}
-	_ = w.Flush() // into a buffer
+	_ = w.Flush() // writing to a buffer cannot fail
 	return text.Bytes()
 }
 

@@ -12,45 +12,45 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// shortestTurn is how long a setting searches in each round, at the least.
+// shortestTurn is the least time for which a setting searches in each round.
 const shortestTurn = 100 * time.Millisecond
 
-// A setting is one way to search, and a line of the results.
+// A setting is one way to search. It becomes one line of the results.
 type setting struct {
 	line
 	// build is the index that answers, or nil if Postgres does.
-	build *build
-	judge *judge
-	// search answers one of the judge's queries. Each thread calls it in turn.
+	build  *build
+	grader *grader
+	// search answers one of the grader's queries. All threads call it at once.
 	search func(ctx context.Context, thread, query int) (answer, error)
-	// wrappers set the scene for each use of search, the first outermost.
+	// wrappers run around each series of searches. The first is the outermost.
 	wrappers []wrapper
 	// turn, if set, replaces shortestTurn.
 	turn time.Duration
 }
 
-// A wrapper calls use, with whatever must come before, beside or after it.
+// A wrapper calls use, and does whatever must happen before, during or after that call.
 type wrapper func(ctx context.Context, use func() error) error
 
 func (s *setting) wrap(w wrapper) { s.wrappers = append(s.wrappers, w) }
 
-// An answer is a result as it came, to be decoded once the clock has stopped.
+// An answer is a raw result, which is decoded only after the clock has stopped.
 type answer interface {
 	rows() ([]int32, error)
 }
 
-// A sample is what one or more passes over some queries gave.
+// A sample holds the measurements of one or more passes over some queries.
 type sample struct {
 	elapsed   time.Duration
 	latencies []time.Duration
-	recalls   float64 // the sum
-	short     int     // results with fewer rows than there are
+	recalls   float64 // the sum of the searches' recalls
+	short     int     // how many results had fewer rows than they should
 }
 
 func (s *sample) recall() float64 { return s.recalls / float64(len(s.latencies)) }
 
-// sample searches for the queries from first to end, over and over until that
-// has taken some time.
+// sample searches for the queries from first to end, over and over, until the
+// searches have taken atLeast.
 func (r *run) sample(ctx context.Context, s *setting, first, end int, atLeast time.Duration) (*sample, error) {
 	result := new(sample)
 	return result, s.wrapped(ctx, func() error {
@@ -71,8 +71,8 @@ func (s *setting) wrapped(ctx context.Context, use func() error) error {
 	return use()
 }
 
-// pass times the queries from first to end, judges them, and adds to a sample.
-// It repeats them only if there are fewer than threads.
+// pass times the queries from first to end, grades them, and adds the results to a sample.
+// It repeats queries only if there are fewer of them than threads.
 func (r *run) pass(ctx context.Context, s *setting, first, end int, to *sample) error {
 	queries := end - first
 	searches := queries * ((r.Threads + queries - 1) / queries)
@@ -103,11 +103,11 @@ func (r *run) pass(ctx context.Context, s *setting, first, end int, to *sample) 
 		if err != nil {
 			return err
 		}
-		recall, err := s.judge.recall(first+i%queries, rows)
+		recall, err := s.grader.recall(first+i%queries, rows)
 		if err != nil {
 			return err
 		}
-		if to.recalls += recall; len(rows) < len(s.judge.answers[first+i%queries].best) {
+		if to.recalls += recall; len(rows) < len(s.grader.answers[first+i%queries].best) {
 			to.short++
 		}
 	}
@@ -116,18 +116,18 @@ func (r *run) pass(ctx context.Context, s *setting, first, end int, to *sample) 
 
 // recall returns the recall of one pass over the queries from first on.
 func (r *run) recall(ctx context.Context, s *setting, first int) (float64, error) {
-	result, err := r.sample(ctx, s, first, len(s.judge.queries), 0)
+	result, err := r.sample(ctx, s, first, len(s.grader.queries), 0)
 	return result.recall(), err
 }
 
-// race times the settings in rounds, in each of which they all take a turn, so
-// that they meet the same noise. It fills in their lines.
-func (r *run) race(ctx context.Context, settings ...*setting) error {
+// timeInRounds times the settings and fills in their lines. Every setting takes a turn
+// in each round, so that all are exposed to the same noise from the machine.
+func (r *run) timeInRounds(ctx context.Context, settings ...*setting) error {
 	samples := make([][]*sample, len(settings))
 	for round := range r.Rounds {
 		r.say("Round %d of %d, with %d settings.", round+1, r.Rounds, len(settings))
 		for i, s := range settings {
-			result, err := r.sample(ctx, s, 0, len(s.judge.queries), cmp.Or(s.turn, shortestTurn))
+			result, err := r.sample(ctx, s, 0, len(s.grader.queries), cmp.Or(s.turn, shortestTurn))
 			if err != nil {
 				return err
 			}

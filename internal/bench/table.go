@@ -17,29 +17,29 @@ type sqlTable struct {
 	name  string
 	kind  corpus.Type
 	build *build
-	// literals are the queries, in that type.
+	// literals are the queries, in the text format of that type.
 	literals [][]byte
 }
 
 // loadTables makes a table for each type, and has the proxy index it.
 func (db *database) loadTables(ctx context.Context) ([]*sqlTable, error) {
-	watcher, err := db.connect(ctx, db.proxied)
+	statusConn, err := db.connect(ctx, db.proxied)
 	if err != nil {
 		return nil, err
 	}
-	if err := db.awaitOtherIndexes(ctx, watcher); err != nil {
+	if err := db.awaitOtherIndexes(ctx, statusConn); err != nil {
 		return nil, err
 	}
 	var tables []*sqlTable
 	for _, kind := range db.types {
 		t := &sqlTable{name: "docs_" + string(kind), kind: kind}
-		for _, query := range db.judge.queries {
+		for _, query := range db.grader.queries {
 			t.literals = append(t.literals, []byte(kind.Literal(query, db.set.Dimensions)))
 		}
 		if err := db.load(ctx, t); err != nil {
 			return nil, err
 		}
-		if err := db.index(ctx, watcher, t); err != nil {
+		if err := db.index(ctx, statusConn, t); err != nil {
 			return nil, err
 		}
 		tables = append(tables, t)
@@ -47,12 +47,12 @@ func (db *database) loadTables(ctx context.Context) ([]*sqlTable, error) {
 	return tables, nil
 }
 
-// load leaves the table as it would be at rest.
+// load creates and fills a table, and vacuums it so that no background work disturbs the timings.
 func (db *database) load(ctx context.Context, t *sqlTable) error {
 	db.say("Loading %d rows as %s.", db.set.Rows, t.kind)
 	options := corpus.Options{Table: t.name, Type: t.kind}
 	if db.Filters {
-		options.Parts, options.PartOf = []string{treeColumn, labelColumn}, partOf
+		options.GroupColumns, options.GroupOf = []string{treeColumn, labelColumn}, groupOf
 	}
 	err := corpus.Load(ctx, db.admin, db.set, options)
 	if err == nil && db.Filters {
@@ -69,12 +69,12 @@ func (db *database) load(ctx context.Context, t *sqlTable) error {
 
 var samplesInStatus = regexp.MustCompile(`(\d+) samples`)
 
-// index measures the way from create_index to ready.
-func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) error {
+// index creates a table's index, and measures the time and memory until it is ready.
+func (db *database) index(ctx context.Context, statusConn *pgx.Conn, t *sqlTable) error {
 	db.say("Indexing them.")
 	var status indexStatus
 	ready := func() (bool, error) {
-		all, err := readStatus(ctx, watcher)
+		all, err := readStatus(ctx, statusConn)
 		if status = all[t.name]; err == nil && status.state == "failed" {
 			err = fmt.Errorf("the index failed: %s", status.detail)
 		}
@@ -105,15 +105,15 @@ func (db *database) index(ctx context.Context, watcher *pgx.Conn, t *sqlTable) e
 	return err
 }
 
-// awaitOtherIndexes lets the proxy load what the database already has, as any proxy does.
-func (db *database) awaitOtherIndexes(ctx context.Context, watcher *pgx.Conn) error {
-	all, err := readStatus(ctx, watcher)
+// awaitOtherIndexes waits until the proxy has loaded the indexes that the database already had.
+func (db *database) awaitOtherIndexes(ctx context.Context, statusConn *pgx.Conn) error {
+	all, err := readStatus(ctx, statusConn)
 	if err != nil || len(all) == 0 {
 		return err
 	}
 	db.say("The proxy also loads the database's own indexes (%d), which count in its memory.", len(all))
 	return poll(ctx, func() (bool, error) {
-		all, err := readStatus(ctx, watcher)
+		all, err := readStatus(ctx, statusConn)
 		for _, status := range all {
 			if status.state == "building" {
 				return false, err
@@ -123,7 +123,7 @@ func (db *database) awaitOtherIndexes(ctx context.Context, watcher *pgx.Conn) er
 	})
 }
 
-// poll waits for a condition, and overshoots by about a hundredth.
+// poll waits for a condition. It checks often enough to add only about 1% to the wait.
 func poll(ctx context.Context, done func() (bool, error)) error {
 	for start := time.Now(); ; {
 		if ok, err := done(); ok || err != nil {

@@ -16,13 +16,13 @@ const (
 	writesPerSecond = 1000
 	// There are several writers, so that the time of a commit does not cap the rate.
 	writers = 8
-	// writtenRows is how many rows the writes go round.
+	// writtenRows is how many different rows the writes cycle through.
 	writtenRows = 10000
 	writingTurn = time.Second
 )
 
-// A writeLoad updates single rows straight in Postgres. Each gets the vector
-// that it had, which the index cannot tell, so the truth stays valid.
+// A writeLoad updates single rows directly in Postgres. Each gets the vector
+// that it already had, so the ground truth stays valid.
 type writeLoad struct {
 	sql      string
 	sessions []*pgx.Conn
@@ -40,7 +40,7 @@ func (c *client) measureWrites(ctx context.Context, t *sqlTable) (*setting, erro
 		return nil, err
 	}
 	load := &writeLoad{sql: "UPDATE " + t.name + " SET embedding = $2 WHERE id = $1", sessions: sessions}
-	for _, row := range newDice(0, 0).Perm(int(c.set.Rows))[:min(writtenRows, c.set.Rows)] {
+	for _, row := range newRandom(0, 0).Perm(int(c.set.Rows))[:min(writtenRows, c.set.Rows)] {
 		v, err := c.base.Row(int64(row))
 		if err != nil {
 			return nil, err
@@ -52,7 +52,7 @@ func (c *client) measureWrites(ctx context.Context, t *sqlTable) (*setting, erro
 	idle.turn, busy.turn = writingTurn, writingTurn
 	busy.Setting += " beside writes"
 	busy.wrap(load.beside)
-	if err := c.race(ctx, idle, busy); err != nil {
+	if err := c.timeInRounds(ctx, idle, busy); err != nil {
 		return nil, err
 	}
 	busy.WritesPerSecond = float64(load.done.Load()) / load.elapsed.Seconds()
@@ -61,9 +61,9 @@ func (c *client) measureWrites(ctx context.Context, t *sqlTable) (*setting, erro
 }
 
 // beside writes for as long as use runs. Writes are due at even intervals, and
-// one that is late goes at once.
+// one that is late is sent at once.
 func (w *writeLoad) beside(ctx context.Context, use func() error) error {
-	// Stopping ends only the waits: a statement cut short would break its session.
+	// stop cancels only the waits between writes, because canceling a statement would break its session.
 	pacing, stop := context.WithCancel(ctx)
 	defer stop()
 	var group errgroup.Group

@@ -47,7 +47,7 @@ func compress(content []byte) []byte {
 	return buf.Bytes()
 }
 
-// writeSet writes a good set but for one file, which nil content leaves out.
+// writeSet writes a valid set, except that one file gets the given content, or is left out if that is nil.
 func writeSet(t *testing.T, name string, content []byte) string {
 	t.Helper()
 	dir := t.TempDir()
@@ -138,7 +138,7 @@ func TestRowCountThatLooksLikeGzip(t *testing.T) {
 	}
 }
 
-// Where the arrays of goodBase begin.
+// These are the offsets at which the arrays of goodBase begin.
 const offsetsAt, termsAt, weightsAt = 24, 56, 76
 
 var badFiles = []struct {

@@ -22,11 +22,11 @@ type Vector struct {
 	Weights []float32
 }
 
-// A Reader reads the rows of a .csr file, holding one at a time.
+// A Reader reads the rows of a .csr file, and keeps only one in memory.
 type Reader struct {
 	// Rows is the number of rows.
 	Rows int64
-	// Dimensions exceeds every term.
+	// Dimensions is greater than every term.
 	Dimensions int
 	// Entries is the number of terms in all rows together.
 	Entries int64
@@ -35,7 +35,7 @@ type Reader struct {
 	file                    *os.File
 	src                     source
 	offsets, terms, weights *bufio.Reader
-	row, offset             int64 // of the next row
+	row, offset             int64 // the number of the next row, and the position of its first entry
 	raw                     []byte
 	vector                  Vector
 	err                     error
@@ -87,7 +87,7 @@ func (r *Reader) readHeader(src source) error {
 	return nil
 }
 
-// Where in the file a row's first offset is, and an entry's term and weight.
+// These return the positions in the file of a row's offset, and of an entry's term and weight.
 func offsetAt(row int64) int64               { return csrHeaderSize + 8*row }
 func (r *Reader) termAt(entry int64) int64   { return offsetAt(r.Rows+1) + 4*entry }
 func (r *Reader) weightAt(entry int64) int64 { return r.termAt(r.Entries + entry) }
@@ -119,8 +119,8 @@ func (r *Reader) Next() (Vector, error) {
 	return r.vector, nil
 }
 
-// Row returns any row from 0 to Rows-1, and leaves the place of Next as it is.
-// The vector is valid until the next call of either.
+// Row returns any row from 0 to Rows-1, and does not affect which row Next returns.
+// The vector is valid until the next call of Next or Row.
 func (r *Reader) Row(row int64) (Vector, error) {
 	var offsets [16]byte
 	if err := readFull(r.src.from(offsetAt(row)), offsets[:]); err != nil {
@@ -175,7 +175,7 @@ func (r *Reader) readEntries(start, end int64, terms, weights io.Reader) error {
 	return nil
 }
 
-// inOrder reports whether a row is valid as it stands, which nearly all are.
+// inOrder reports whether a row is valid without being sorted, as nearly all rows are.
 func (v Vector) inOrder(dimensions int) bool {
 	previous, weights := int32(-1), v.Weights[:len(v.Terms)]
 	for i, term := range v.Terms {

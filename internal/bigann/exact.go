@@ -35,7 +35,7 @@ func Dot(a, b Vector) (score, magnitude float64) {
 // shares no term with the query scores zero, and so beats the negative ones.
 // Ties go to the lower row.
 //
-// Each core takes a share of the queries and streams the documents past them.
+// Each core takes a share of the queries, and reads all documents once for them.
 func (s *Set) Exact(ctx context.Context, queries []Vector, k int, filter func(row int64) bool) ([]Neighbors, error) {
 	if s.Rows > math.MaxInt32 {
 		return nil, fmt.Errorf("%s: has %d rows, but %s can name only %d", s.Path(BaseFile), s.Rows, TruthFile, math.MaxInt32)
@@ -52,8 +52,8 @@ func (s *Set) Exact(ctx context.Context, queries []Vector, k int, filter func(ro
 	}
 
 	truth := make([]Neighbors, len(queries))
-	for query, best := range rankings {
-		for _, n := range best.cut(k) {
+	for query, candidates := range rankings {
+		for _, n := range candidates.best(k) {
 			if !finite(float32(n.score)) {
 				return nil, fmt.Errorf("%s: row %d scores %g for query %d, which overflows a float32", s.Path(BaseFile), n.row, n.score, query)
 			}
@@ -65,16 +65,17 @@ func (s *Set) Exact(ctx context.Context, queries []Vector, k int, filter func(ro
 }
 
 func (s *Set) rank(ctx context.Context, queries []Vector, k int, filter func(int64) bool, rankings []ranking) error {
-	// The queries' entries, by the low bits of their terms, of which there may be 2^31.
+	// buckets is a hash table of the queries' entries, keyed by the low bits of their
+	// terms. An array indexed by term could need 2^31 elements.
 	type entry struct {
 		term, query int32
 		weight      float64
 	}
 	buckets := make([][]entry, 1<<min(bits.Len(uint(s.Dimensions)), 18))
 	mask := int32(len(buckets) - 1)
-	scores, floors := make([]float64, len(queries)), make([]float64, len(queries))
+	scores, thresholds := make([]float64, len(queries)), make([]float64, len(queries))
 	for query, v := range queries {
-		floors[query] = math.Inf(-1)
+		thresholds[query] = math.Inf(-1)
 		for i, term := range v.Terms {
 			buckets[term&mask] = append(buckets[term&mask], entry{term, int32(query), float64(v.Weights[i])})
 		}
@@ -94,11 +95,11 @@ func (s *Set) rank(ctx context.Context, queries []Vector, k int, filter func(int
 			}
 		}
 		for query, score := range scores {
-			if score > floors[query] {
+			if score > thresholds[query] {
 				rankings[query] = append(rankings[query], neighbor{int32(row), score})
 				if len(rankings[query])/2 == k {
-					rankings[query] = rankings[query].cut(k)
-					floors[query] = rankings[query][k-1].score
+					rankings[query] = rankings[query].best(k)
+					thresholds[query] = rankings[query][k-1].score
 				}
 			}
 		}
@@ -111,11 +112,11 @@ type neighbor struct {
 	score float64
 }
 
-// A ranking holds a query's best documents so far, and some that are not.
+// A ranking holds a query's best k documents so far, and up to k others that have yet to be dropped.
 type ranking []neighbor
 
-// cut sorts the ranking and returns its best k.
-func (r ranking) cut(k int) ranking {
+// best sorts the ranking and returns its best k.
+func (r ranking) best(k int) ranking {
 	slices.SortFunc(r, func(a, b neighbor) int { return cmp.Or(cmp.Compare(b.score, a.score), cmp.Compare(a.row, b.row)) })
 	return r[:min(k, len(r))]
 }

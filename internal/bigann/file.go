@@ -15,7 +15,7 @@ import (
 
 const bufferSize = 64 << 10
 
-// A source is the content of a file, read in several places at once.
+// A source is the content of a file, which can be read at several offsets at once.
 type source struct {
 	io.ReaderAt
 	size int64
@@ -34,12 +34,12 @@ func openSource(path string) (*os.File, source, error) {
 	return file, source{file, info.Size()}, err
 }
 
-// from reads the content from an offset on.
+// from returns a reader that starts at an offset.
 func (s source) from(offset int64) io.Reader {
 	return io.NewSectionReader(s.ReaderAt, offset, s.size-offset)
 }
 
-// section is from with a buffer.
+// section returns a buffered reader that starts at an offset.
 func (s source) section(offset int64) *bufio.Reader {
 	return bufio.NewReaderSize(s.from(offset), bufferSize)
 }
@@ -56,8 +56,8 @@ func (s source) header(n int64) ([]byte, error) {
 	return header, readFull(s.section(0), header)
 }
 
-// checkSize compares the size with what the header, described as claim, implies:
-// fixed bytes and eight more for each item.
+// checkSize checks that the file has fixed bytes plus eight for each item, as its header
+// implies. claim describes the header for the error message.
 func (s source) checkSize(claim string, fixed int64, items *big.Int) error {
 	want := new(big.Int).Lsh(items, 3)
 	want.Add(want, big.NewInt(fixed))
@@ -73,8 +73,8 @@ func (s source) checkSize(claim string, fixed int64, items *big.Int) error {
 	return nil
 }
 
-// invalid reports a file whose header does not fit it. Only then is the gzip
-// signature looked for, since a valid header may begin with the same bytes.
+// invalid returns the error for a file that does not match its header. It looks for the
+// gzip signature only now, because a valid header may begin with the same bytes.
 func (s source) invalid(format string, args ...any) error {
 	if start, _ := s.section(0).Peek(3); bytes.Equal(start, []byte{0x1f, 0x8b, 0x08}) {
 		return errors.New("is compressed with gzip; unpack it with gunzip")
@@ -94,8 +94,8 @@ func readFull(r io.Reader, buf []byte) error {
 
 var bigEndian = binary.NativeEndian.Uint16([]byte{0, 1}) == 1
 
-// readWords fills words in place: decoding them one by one would take a good
-// part of the time of a build.
+// readWords reads directly into the memory of words. Decoding them one by one would add
+// noticeably to the measured time of an index build.
 func readWords[T int32 | float32](r io.Reader, words []T) error {
 	raw := unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(words))), 4*len(words))
 	err := readFull(r, raw)

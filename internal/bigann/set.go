@@ -1,6 +1,6 @@
 // Package bigann reads and writes data sets in the formats of the BigANN 2023
-// sparse track, and computes their truth. It knows nothing of Postgres or of the
-// index, so that truth is independent of both.
+// sparse track, and computes their ground truth: the true best documents of each query.
+// It knows nothing of Postgres or of the index, so the truth is independent of both.
 //
 // A set is a directory of three little-endian files:
 //
@@ -11,9 +11,9 @@
 //	.csr  int64 rows, cols, entries; int64 offsets[rows+1]; int32 terms[entries]; float32 weights[entries]
 //	.gt   uint32 queries, k; int32 ids[queries*k]; float32 scores[queries*k]
 //
-// Every error names the file and the cause, and no header is believed until the
-// file's size bears it out. A file is written whole or not at all, and never
-// over another.
+// Every error names the file and the cause. A header is checked against the file's
+// size before it is used. A file is written completely or not at all, and never
+// replaces another.
 package bigann
 
 import (
@@ -39,7 +39,7 @@ type Set struct {
 	Dir string
 	// Rows is the number of documents.
 	Rows int64
-	// Dimensions exceeds every term of the documents and of the queries.
+	// Dimensions is greater than every term in the documents and in the queries.
 	Dimensions int
 	// Queries holds at least one query.
 	Queries []Vector
@@ -124,6 +124,7 @@ func (s *Set) checkTruth() error {
 	return nil
 }
 
+// withLayout adds a description of a set's files to an error about a missing one.
 func withLayout(err error) error {
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return fmt.Errorf("%w; a BigANN set is a directory with %s and %s", err, BaseFile, QueriesFile)

@@ -17,11 +17,11 @@ import (
 	"slices"
 )
 
-// WriteCSR writes a .csr file of the rows that next returns, holding one at a
-// time. If the file exists with other content, the error is fs.ErrExist.
+// WriteCSR writes a .csr file of the rows that next returns, and keeps only one in
+// memory. If the file exists with other content, the error is fs.ErrExist.
 func WriteCSR(ctx context.Context, path string, rows int64, dimensions int, next func() Vector) error {
 	return create(path, func(file *os.File) error {
-		// Where the weights begin is known only after the last row.
+		// The weights go to a temporary file first, because their offset is known only after the last row.
 		spill, err := createBeside(path)
 		if err != nil {
 			return err
@@ -50,7 +50,7 @@ func WriteCSR(ctx context.Context, path string, rows int64, dimensions int, next
 }
 
 // EncodeCSR returns the content of a .csr file that holds the vectors. It is for
-// tests, which cut and damage it.
+// tests, which truncate and damage it.
 func EncodeCSR(dimensions int, vectors []Vector) []byte {
 	var terms, weights []byte
 	offsets := make([]byte, 8)
@@ -68,8 +68,8 @@ func EncodeCSR(dimensions int, vectors []Vector) []byte {
 	return slices.Concat(header, offsets, terms, weights)
 }
 
-// WriteTruth writes a .gt file, for at least one query and as many neighbors
-// for each. If the file exists with other content, the error is fs.ErrExist.
+// WriteTruth writes a .gt file, for at least one query. All queries must have equally
+// many neighbors. If the file exists with other content, the error is fs.ErrExist.
 func WriteTruth(path string, truth []Neighbors) error {
 	var ids []int32
 	var scores []float32
@@ -82,7 +82,7 @@ func WriteTruth(path string, truth []Neighbors) error {
 
 func put(w io.Writer, data any) error { return binary.Write(w, binary.LittleEndian, data) }
 
-// create makes a file appear complete, or not at all.
+// create has fill write a temporary file, and gives that its name only once it is complete.
 func create(path string, fill func(*os.File) error) error {
 	draft, err := createBeside(path)
 	if err == nil {
@@ -98,7 +98,8 @@ func create(path string, fill func(*os.File) error) error {
 	return nil
 }
 
-// publish gives a draft its name, unless that is taken.
+// publish gives a temporary file its final name. If a file of that name exists, it
+// is left alone, and the error is fs.ErrExist unless the two have the same content.
 func publish(draft, path string) error {
 	if os.Link(draft, path) == nil {
 		return nil

@@ -1,13 +1,14 @@
-// Package checkpoint keeps the files of a data directory: a manifest, and the
-// pieces that it names. It knows nothing of what they mean.
+// Package checkpoint keeps the files of a data directory. A checkpoint consists of a
+// manifest and the data files that it names, which are called pieces. The package
+// knows nothing of what they contain.
 //
 // Invariants:
 //
-//   - One process at a time has the folder.
-//   - A file has its final name only once it is whole and on the disk, and the
-//     manifest is renamed after its pieces. So a crash leaves the old
-//     checkpoint or the new one.
-//   - Only files with names of this package's making are ever removed.
+//   - Only one process at a time has the folder open.
+//   - A file gets its final name only once it is complete and synced to disk, and
+//     the manifest gets its name after all its pieces. A crash therefore leaves
+//     either the old checkpoint or the new one.
+//   - The package removes only files whose names have a form that it gives out.
 package checkpoint
 
 import (
@@ -28,7 +29,8 @@ const (
 	manifestName = "checkpoint"
 	pieceSuffix  = ".piece"
 	draftSuffix  = ".draft"
-	// The identity is in a file's name, which outlasts a full disk and damage to contents.
+	// The folder's identity is kept in the name of an empty file, where neither a full
+	// disk nor damage to the files' contents can affect it.
 	identityPrefix = "identity-"
 	identityLength = 12
 )
@@ -46,7 +48,7 @@ type Folder struct {
 	identity string
 }
 
-// Open makes the folder if need be, and locks it until Close or the end of the process.
+// Open creates the folder if it is missing, and locks it until Close or the end of the process.
 func Open(path string) (*Folder, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
@@ -69,6 +71,7 @@ func Open(path string) (*Folder, error) {
 	return f, nil
 }
 
+// identify reads the folder's identity, and first creates one if it has none.
 func (f *Folder) identify() error {
 	entries, err := os.ReadDir(f.path)
 	if err != nil {
@@ -87,13 +90,13 @@ func (f *Folder) identify() error {
 	return f.dir.Sync()
 }
 
-// Close gives up the folder.
+// Close unlocks the folder.
 func (f *Folder) Close() { _ = f.dir.Close() }
 
-// Path returns the path that it was opened by.
+// Path returns the path that was passed to Open.
 func (f *Folder) Path() string { return f.path }
 
-// Identity returns lower-case letters and digits that only this folder and its copies have.
+// Identity returns a string of lower-case letters and digits that is unique to this folder and its copies.
 func (f *Folder) Identity() string { return f.identity }
 
 func (f *Folder) join(name string) string { return filepath.Join(f.path, name) }
@@ -106,11 +109,11 @@ func (f *Folder) Discard() error {
 	if err := os.Remove(f.join(manifestName)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return f.sweep(nil)
+	return f.removeUnused(nil)
 }
 
-// sweep removes the drafts, and the pieces that are not wanted.
-func (f *Folder) sweep(wanted map[string]bool) error {
+// removeUnused removes all unfinished files, and the pieces that are not wanted.
+func (f *Folder) removeUnused(wanted map[string]bool) error {
 	entries, err := os.ReadDir(f.path)
 	for _, entry := range entries {
 		if name := entry.Name(); removableName.MatchString(name) && !wanted[name] {
@@ -120,7 +123,7 @@ func (f *Folder) sweep(wanted map[string]bool) error {
 	return err
 }
 
-// write makes a file under another name, and renames it once it is on the disk.
+// write writes a file under a temporary name, syncs it, and then renames it.
 func (f *Folder) write(name string, content func(io.Writer) error) error {
 	draft := f.join(name + draftSuffix)
 	file, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)

@@ -11,7 +11,7 @@ import (
 	"os"
 )
 
-// The manifest is a line with the format's version and the CRC-32 of the rest, which is JSON.
+// The first line of the manifest has the format's version and the CRC-32 of the rest of the file, which is JSON.
 const (
 	version      = 1
 	headerFormat = "pgsindi checkpoint %d %08x\n"
@@ -45,17 +45,17 @@ func decode(content []byte, manifest any) error {
 	return json.Unmarshal(body, manifest)
 }
 
-// A Draft is a checkpoint in the making.
+// A Draft is a checkpoint that is being written.
 type Draft struct {
 	folder *Folder
 	pieces map[string]bool
 }
 
-// Begin starts a checkpoint. The old one stands until Commit, and pieces that
-// are put but never committed go with the next Commit or Discard.
+// Begin starts a checkpoint. The previous one stays valid until Commit. If the draft is
+// never committed, the next Commit or Discard removes its pieces.
 func (f *Folder) Begin() *Draft { return &Draft{f, map[string]bool{}} }
 
-// Put adds a piece, which it writes unless the folder has one of that name.
+// Put adds a piece to the draft. It calls content only if the folder has no piece of that name yet.
 func (d *Draft) Put(name string, content func(io.Writer) error) error {
 	name += pieceSuffix
 	d.pieces[name] = true
@@ -65,7 +65,7 @@ func (d *Draft) Put(name string, content func(io.Writer) error) error {
 	return d.folder.write(name, content)
 }
 
-// Commit makes the draft the folder's checkpoint, durably.
+// Commit durably replaces the folder's checkpoint with the draft, and removes the pieces that are no longer used.
 func (d *Draft) Commit(manifest any) error {
 	body, err := json.MarshalIndent(manifest, "", "\t")
 	if err != nil {
@@ -85,5 +85,5 @@ func (d *Draft) Commit(manifest any) error {
 	if err := d.folder.dir.Sync(); err != nil {
 		return err
 	}
-	return d.folder.sweep(d.pieces)
+	return d.folder.removeUnused(d.pieces)
 }

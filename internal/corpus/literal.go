@@ -11,7 +11,7 @@ type Type string
 
 // The types that pgsindi indexes.
 const (
-	// Sparsevec needs the extension vector. Term t has the index t+1.
+	// Sparsevec needs the extension vector. Term t is stored at index t+1.
 	Sparsevec Type = "sparsevec"
 	// JSONB holds term t under the key "t".
 	JSONB Type = "jsonb"
@@ -20,8 +20,8 @@ const (
 // MaxSparsevecDimensions is pgvector's limit.
 const MaxSparsevecDimensions = 1_000_000_000
 
-// Literal returns a vector as Postgres reads it, without SQL quotes, for use as
-// a parameter. Only Sparsevec uses the dimensions, which must be the set's.
+// Literal returns a vector in the type's text format, without SQL quotes, for use as
+// a parameter. Only Sparsevec uses dimensions, which must equal the data set's.
 func (t Type) Literal(v bigann.Vector, dimensions int) string {
 	return string(t.appendLiteral(nil, v, dimensions))
 }

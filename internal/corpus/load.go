@@ -17,20 +17,20 @@ import (
 	"github.com/pgsindi/pgsindi/internal/bigann"
 )
 
-// Tenants is the number of values of tenant_id, so a filter on one passes 1% of rows.
+// Tenants is the number of values of tenant_id, so a filter on one tenant passes 1% of the rows.
 const Tenants = 100
 
 // Options says where and how to load a set.
 type Options struct {
 	// Table names a table that does not exist yet.
 	Table string
-	// Type is that of the column embedding.
+	// Type is the type of the column named embedding.
 	Type Type
-	// Parts names more integer columns, which all get PartOf their row's number.
-	Parts  []string
-	PartOf func(row int64) int
-	// Progress, if set, is called now and then with the number of rows sent so
-	// far. Calls come one at a time, though not from Load's own goroutine.
+	// GroupColumns names additional integer columns. Each is filled with GroupOf(row).
+	GroupColumns []string
+	GroupOf      func(row int64) int
+	// Progress, if set, is called periodically with the number of rows sent so
+	// far. The calls never overlap, but do not come from Load's own goroutine.
 	Progress func(rows int64)
 }
 
@@ -60,14 +60,14 @@ func Load(ctx context.Context, conn *pgx.Conn, set *bigann.Set, options Options)
 	rows := &copyRows{base: base, dimensions: set.Dimensions, options: options}
 	err = pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
 		create := "CREATE TABLE " + table + " (id bigint NOT NULL, tenant_id int NOT NULL, "
-		for _, name := range options.Parts {
+		for _, name := range options.GroupColumns {
 			create += pgx.Identifier{name}.Sanitize() + " int NOT NULL, "
 		}
 		create += "embedding " + columnType + ")"
 		if _, err := tx.Exec(ctx, create); err != nil {
 			return err
 		}
-		// FREEZE spares the first scan from rewriting every page, which would skew its time.
+		// Without FREEZE, the first scan would rewrite every page, which would distort its time.
 		if _, err := conn.PgConn().CopyFrom(ctx, rows, "COPY "+table+" FROM STDIN (FREEZE)"); err != nil {
 			return cmp.Or(rows.failure(), err)
 		}
@@ -80,8 +80,8 @@ func Load(ctx context.Context, conn *pgx.Conn, set *bigann.Set, options Options)
 	return nil
 }
 
-// copyRows renders documents in COPY's text format. Their literals hold no
-// character that it would need escaped.
+// copyRows renders documents in COPY's text format. Their literals contain no
+// character that COPY would need escaped.
 type copyRows struct {
 	base       *bigann.Reader
 	dimensions int
@@ -91,7 +91,8 @@ type copyRows struct {
 	failed     atomic.Pointer[error]
 }
 
-// failure returns the error of the documents' file, which says more than Postgres's echo of it.
+// failure returns the error from reading the documents, if there was one. It says more
+// than the error with which Postgres ends the COPY.
 func (c *copyRows) failure() error {
 	if err := c.failed.Load(); err != nil {
 		return *err
@@ -112,8 +113,8 @@ func (c *copyRows) Read(p []byte) (int, error) {
 		line := c.pending.AvailableBuffer()
 		line = append(strconv.AppendInt(line, c.sent, 10), '\t')
 		line = append(strconv.AppendInt(line, c.sent%Tenants, 10), '\t')
-		for range c.options.Parts {
-			line = append(strconv.AppendInt(line, int64(c.options.PartOf(c.sent)), 10), '\t')
+		for range c.options.GroupColumns {
+			line = append(strconv.AppendInt(line, int64(c.options.GroupOf(c.sent)), 10), '\t')
 		}
 		line = append(c.options.Type.appendLiteral(line, v, c.dimensions), '\n')
 		c.pending.Write(line)

@@ -9,7 +9,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/corpus"
 )
 
-// content is what the table docs holds, and how to search it.
+// content describes the rows of the table docs, and the searches to show on them.
 type content struct {
 	rows       int64
 	searches   []search
@@ -86,8 +86,8 @@ func (r *run) loadSet(ctx context.Context) (*content, error) {
 	}, nil
 }
 
-// chooseType prefers sparsevec, which Postgres alone searches far faster than
-// jsonb, and so makes the fairer comparison.
+// chooseType prefers sparsevec. Without the index, Postgres searches it far faster than
+// jsonb, so it makes for the fairer comparison.
 func (r *run) chooseType(ctx context.Context) (corpus.Type, error) {
 	var available bool
 	err := r.direct.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_available_extensions

@@ -1,6 +1,6 @@
 // Package demo shows pgsindi at work on a throwaway Postgres.
 //
-// It goes through the same surface as a user: the installer, SQL and the proxy.
+// It uses only what a user would: the installer, SQL and the proxy.
 // Its searches run under sindi.fallback = error, so a result that it prints
 // came from the index.
 package demo
@@ -34,7 +34,7 @@ const database = "postgres"
 
 // Options configures a run.
 type Options struct {
-	// Listen is the proxy's address. Empty means DefaultListen or else a free port.
+	// Listen is the proxy's address. Empty means DefaultListen, or a free port if that is taken.
 	Listen string
 	// Data is the directory of a BigANN set. Empty means Postgres's own catalogs.
 	Data string
@@ -47,21 +47,21 @@ type Options struct {
 // A run is the state of one demo.
 type run struct {
 	Options
-	set      *bigann.Set // nil for the catalogs
+	set      *bigann.Set // nil if the demo searches Postgres's catalogs
 	listener net.Listener
-	password string // the superuser's, which keeps the machine's other users out
+	password string // the superuser's password, which keeps the machine's other users out
 	postgres *localpg.Server
-	direct   *pgx.Conn // to Postgres, past the proxy
+	direct   *pgx.Conn // a connection that bypasses the proxy
 	shown    bool      // whether the searches are done
 }
 
 // Run shows the demo and then, unless Once is set, serves until ctx ends.
-// However it returns, its processes and files are gone.
+// It always stops its processes and removes its files before it returns.
 func Run(ctx context.Context, options Options) error {
 	r := &run{Options: options, password: rand.Text()}
 	err := r.run(ctx)
 	if ctx.Err() != nil {
-		// Whatever failed, failed because of the interruption.
+		// Any error at this point was caused by the interruption.
 		err = nil
 		if !r.shown {
 			err = errors.New("interrupted")
@@ -74,7 +74,7 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (r *run) run(ctx context.Context) (err error) {
-	// Mistakes in the flags come to light before the slow steps.
+	// Check the flags and the environment before the slow steps.
 	if err := simd.Err(); err != nil {
 		return err
 	}
@@ -139,7 +139,7 @@ func (r *run) startPostgres(ctx context.Context) (err error) {
 	return nil
 }
 
-// withProxy runs the proxy for as long as use does, and ends use if the proxy fails.
+// withProxy runs the proxy while use runs, and cancels the context of use if the proxy fails.
 func (r *run) withProxy(ctx context.Context, use func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -159,7 +159,7 @@ func (r *run) withProxy(ctx context.Context, use func(context.Context) error) er
 	return err
 }
 
-// show runs the searches through the proxy, and tells how to go on.
+// show runs the searches through the proxy, and then tells the user how to connect.
 func (r *run) show(ctx context.Context, content *content) error {
 	r.printf("Started pgsindi on %s, with the %s kernel.\n", r.listener.Addr(), simd.Kernel())
 	conn, err := pgx.Connect(ctx, r.proxyURL())
@@ -200,7 +200,7 @@ func (r *run) proxyURL() string {
 	return (&url.URL{Scheme: "postgres", User: user, Host: host, Path: database, RawQuery: "sslmode=disable"}).String()
 }
 
-// psqlLine names the server's own psql if there is none on PATH.
+// psqlLine returns a command that connects to the proxy. It uses the server's own psql if there is none on PATH.
 func (r *run) psqlLine() string {
 	arguments := " '" + r.proxyURL() + "'"
 	if _, err := exec.LookPath("psql"); err == nil {

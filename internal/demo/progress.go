@@ -14,7 +14,7 @@ type bar struct {
 	bar *progressbar.ProgressBar
 }
 
-// newBar starts a bar, but only for a BigANN set: the catalogs take no time.
+// newBar starts a bar, but only for a BigANN set, because the catalogs load at once.
 func (r *run) newBar(label string, rows int64) bar {
 	if r.set == nil || rows == 0 {
 		return bar{}
@@ -35,7 +35,7 @@ func (b bar) set(rows int64) {
 	}
 }
 
-// end finishes the bar's line if it stopped short.
+// end finishes the bar's line if the bar did not reach its end.
 func (b bar) end() {
 	if b.bar != nil && !b.bar.IsFinished() {
 		_ = b.bar.Exit()
@@ -48,7 +48,7 @@ type indexStatus struct {
 	rows, bytes   int64
 }
 
-// awaitIndex returns once the proxy has built the index of a table of that many rows.
+// awaitIndex waits until the proxy has built the index. rows is the size of the table, for the progress bar.
 func (r *run) awaitIndex(ctx context.Context, conn *pgx.Conn, rows int64) error {
 	start := time.Now()
 	bar := r.newBar("Indexing", rows)

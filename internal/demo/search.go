@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// scanLimit bounds a search without the index, which on a large set takes minutes.
+	// scanLimit is the timeout of a search without the index, which would take minutes on a large set.
 	scanLimit = 10 * time.Second
 	// A search is repeated maxRuns times, or until the runs have taken runBudget.
 	maxRuns   = 21
@@ -25,7 +25,7 @@ const (
 	queryCanceled = "57014"
 )
 
-// compare prints a search's rows, and its time through the proxy and past it.
+// compare prints a search's rows, and its time with and without the proxy.
 func (r *run) compare(ctx context.Context, proxied *pgx.Conn, s search) error {
 	r.printf("\n%s:\n\n  %s;\n\n", s.title, strings.ReplaceAll(s.sql, "\n", "\n  "))
 	table, indexed, err := measure(ctx, proxied, s)

@@ -29,7 +29,7 @@ var builds = []build{
 	{"Maven", "mvn", (*sandbox).fetchJar},
 }
 
-// fetch tries the builds in turn.
+// fetch tries the builds in turn, and returns the bin directory of the first that works.
 func (b *sandbox) fetch(ctx context.Context, onFetch func(client string)) (string, error) {
 	var failures strings.Builder
 	for _, build := range builds {
@@ -62,7 +62,8 @@ func (b *sandbox) fetch(ctx context.Context, onFetch func(client string)) (strin
 
 // fetchConda installs conda-forge's build, whose checksums micromamba verifies.
 func (b *sandbox) fetchConda(ctx context.Context) (string, error) {
-	// It always writes to the home directory, so it gets another, and the user's settings by name.
+	// micromamba always writes to the home directory, so it gets the sandbox as its home.
+	// The variables CONDARC and MAMBARC then lead it to the user's own settings.
 	env := []string{"HOME=" + b.dir, "XDG_CACHE_HOME=" + b.dir, "CONDA_PKGS_DIRS=" + b.path("packages")}
 	for variable, file := range map[string]string{"CONDARC": ".condarc", "MAMBARC": ".mambarc"} {
 		path := filepath.Join(os.Getenv("HOME"), file)
@@ -118,7 +119,7 @@ func (b *sandbox) fetchJar(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("no build for %s/%s", runtime.GOOS, runtime.GOARCH)
 	}
 	artifact := "embedded-postgres-binaries-" + pin.platform
-	// Without these, Java leaves files in /tmp whatever TMPDIR says.
+	// Without these options, Java leaves files in /tmp whatever TMPDIR says.
 	env := []string{"MAVEN_OPTS=" + os.Getenv("MAVEN_OPTS") + " -XX:-UsePerfData -Djava.io.tmpdir=."}
 	err := b.runClient(ctx, env, "mvn", "--quiet", "--batch-mode", "-Dmaven.repo.local="+b.path("maven"),
 		"dependency:get", "-Dtransitive=false", "-Dartifact=io.zonky.test.postgres:"+artifact+":"+jarVersion)

@@ -38,8 +38,8 @@ func (b *sandbox) chooseBinDir(ctx context.Context, options Options) (string, er
 	return b.fetch(ctx, options.OnFetch)
 }
 
-// candidateDirs lists the directories that hold initdb: those on PATH, and then
-// each kind of package's, newest first.
+// candidateDirs lists the directories that hold initdb: first those on PATH, and then
+// the matches of each of installPatterns, newest first.
 func candidateDirs() []string {
 	dirs := filepath.SplitList(os.Getenv("PATH"))
 	for _, pattern := range installPatterns {
@@ -56,7 +56,7 @@ func candidateDirs() []string {
 	return candidates
 }
 
-// usable reports whether dir holds a supported server that the owner can run.
+// usable reports whether dir holds a supported server that the sandbox's owner can run.
 func (b *sandbox) usable(ctx context.Context, dir string) bool {
 	output, err := b.command(ctx, filepath.Join(dir, "postgres"), "--version").Output()
 	match := versionPattern.FindSubmatch(output)

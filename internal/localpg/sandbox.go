@@ -17,10 +17,10 @@ import (
 	"time"
 )
 
-// watchdogScript cleans up for a parent that cannot, such as one that got
-// SIGKILL. Each line of its input is a signal and a target for kill(1) that end
-// the process now running in the sandbox, or is empty when there is none. The
-// input ends when the parent does.
+// watchdogScript cleans up if this program dies without doing so, as after SIGKILL.
+// Each line of its input names the signal and the target with which kill(1) ends the
+// process that is now running in the sandbox. An empty line says that none is running.
+// When this program ends, the input ends, and the script acts on the last line.
 const watchdogScript = `
 trap '' INT TERM HUP
 signal= target=
@@ -32,17 +32,17 @@ fi
 rm -rf -- "$1"
 `
 
-// patience is how long a process has to obey a signal before it gets a harder one.
-const patience = 10 * time.Second
+// signalTimeout is how long a process has to exit after a signal, before it is sent a stronger one.
+const signalTimeout = 10 * time.Second
 
 // A sandbox is a temporary directory and the one process that runs in it.
 // Neither outlives this program.
 type sandbox struct {
-	dir      string
-	root     *os.Root            // dir, safe from links that the owner may plant in it
-	owner    *syscall.Credential // who runs the process; nil for the current user
-	watchdog *exec.Cmd
-	lifeline io.WriteCloser // the watchdog's input
+	dir           string
+	root          *os.Root            // opens files in dir without following links that lead out of it
+	owner         *syscall.Credential // the user who runs the process, or nil for the current user
+	watchdog      *exec.Cmd
+	watchdogInput io.WriteCloser
 }
 
 func newSandbox(ctx context.Context) (*sandbox, error) {
@@ -51,7 +51,7 @@ func newSandbox(ctx context.Context) (*sandbox, error) {
 		return nil, fmt.Errorf("resolve TMPDIR: %w", err)
 	}
 	box := &sandbox{owner: unprivilegedUser()}
-	// Root's TMPDIR is often private, and so out of the owner's reach.
+	// Root's TMPDIR is often private, so that the owner cannot enter it.
 	if box.owner != nil && box.command(ctx, "/bin/sh", "-c", `cd "$1"`, "sh", parent).Run() != nil {
 		parent = "/tmp"
 	}
@@ -64,8 +64,8 @@ func newSandbox(ctx context.Context) (*sandbox, error) {
 	return box, nil
 }
 
-// unprivilegedUser returns the user to run Postgres as when this program is
-// root, which Postgres refuses to be, and nil otherwise.
+// unprivilegedUser returns the user to run Postgres as. Postgres refuses to run as root,
+// so if this program does, it returns the user nobody. Otherwise it returns nil.
 func unprivilegedUser() *syscall.Credential {
 	if os.Geteuid() != 0 {
 		return nil
@@ -97,14 +97,14 @@ func (b *sandbox) startWatchdog() error {
 	cmd := exec.Command("/bin/sh", "-c", watchdogScript, "pgsindi-watchdog", b.dir)
 	cmd.Env = []string{"PATH=" + os.Getenv("PATH") + ":/usr/bin:/bin"}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	lifeline, err := cmd.StdinPipe()
+	watchdogInput, err := cmd.StdinPipe()
 	if err == nil {
 		err = cmd.Start()
 	}
 	if err != nil {
 		return fmt.Errorf("start the clean-up watchdog: %w", err)
 	}
-	b.watchdog, b.lifeline = cmd, lifeline
+	b.watchdog, b.watchdogInput = cmd, watchdogInput
 	return nil
 }
 
@@ -115,7 +115,7 @@ func (b *sandbox) close() error {
 	}
 	err := os.RemoveAll(b.dir)
 	if b.watchdog != nil {
-		_ = b.lifeline.Close()
+		_ = b.watchdogInput.Close()
 		_ = b.watchdog.Wait()
 	}
 	return err
@@ -125,8 +125,8 @@ func (b *sandbox) path(name string) string {
 	return filepath.Join(b.dir, name)
 }
 
-// handOver makes a file the owner's.
-func (b *sandbox) handOver(name string) error {
+// chownToOwner gives a file to the sandbox's owner.
+func (b *sandbox) chownToOwner(name string) error {
 	if b.owner == nil {
 		return nil
 	}
@@ -138,12 +138,12 @@ func (b *sandbox) writeFile(name, content string) error {
 	if err := b.root.WriteFile(name, []byte(content), 0o600); err != nil {
 		return err
 	}
-	return b.handOver(name)
+	return b.chownToOwner(name)
 }
 
 // command prepares a program to run as the owner, unaffected by PG* variables.
 // It gets a process group of its own, so that Ctrl-C reaches only this program,
-// which then takes things down in order.
+// which then shuts everything down in order.
 func (b *sandbox) command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Dir = b.dir
@@ -151,12 +151,12 @@ func (b *sandbox) command(ctx context.Context, program string, args ...string) *
 		return strings.HasPrefix(variable, "PG")
 	})
 	// On macOS the postmaster refuses to start without a valid locale.
-	// One that connects to others looks for a client certificate in its home.
+	// HOME is set because a server that connects to other servers looks for a client certificate there.
 	cmd.Env = append(cmd.Env, "LC_ALL=C", "HOME="+b.dir)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Credential: b.owner}
 	// On SIGQUIT initdb and the postmaster release their shared memory and exit.
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGQUIT) }
-	cmd.WaitDelay = patience
+	cmd.WaitDelay = signalTimeout
 	return cmd
 }
 
@@ -176,7 +176,7 @@ func (b *sandbox) runClient(ctx context.Context, env []string, program string, a
 	cmd.Env = slices.Concat(os.Environ(), env, []string{"TMPDIR=" + b.dir})
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
-	cmd.WaitDelay = patience
+	cmd.WaitDelay = signalTimeout
 	if err := cmd.Start(); err != nil {
 		return err
 	}
@@ -188,7 +188,7 @@ func (b *sandbox) runClient(ctx context.Context, env []string, program string, a
 	return nil
 }
 
-// start runs a command of Postgres's as the sandbox's process.
+// start runs one of Postgres's programs as the sandbox's process.
 func (b *sandbox) start(cmd *exec.Cmd) (*process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, err
@@ -196,14 +196,14 @@ func (b *sandbox) start(cmd *exec.Cmd) (*process, error) {
 	return b.watch(cmd, "QUIT", cmd.Process.Pid), nil
 }
 
-// watch tells the watchdog how to end a started command, for as long as it runs.
+// watch tells the watchdog how to end a command that has started, and later tells it that the command has exited.
 func (b *sandbox) watch(cmd *exec.Cmd, signal string, target int) *process {
-	// The watchdog is only a safety net, so work goes on if it is gone.
-	_, _ = fmt.Fprintln(b.lifeline, signal, target)
+	// The watchdog is only a safety net, so an error in writing to it is ignored.
+	_, _ = fmt.Fprintln(b.watchdogInput, signal, target)
 	p := &process{cmd: cmd, exited: make(chan struct{})}
 	go func() {
 		p.err = cmd.Wait()
-		_, _ = fmt.Fprintln(b.lifeline)
+		_, _ = fmt.Fprintln(b.watchdogInput)
 		close(p.exited)
 	}()
 	return p
@@ -216,7 +216,7 @@ func (p *process) stop(signals ...syscall.Signal) {
 		select {
 		case <-p.exited:
 			return
-		case <-time.After(patience):
+		case <-time.After(signalTimeout):
 		}
 	}
 	_ = p.cmd.Process.Kill()

@@ -35,11 +35,11 @@ const (
 
 // Options configures a server.
 type Options struct {
-	// BinDir holds initdb and postgres. If it is empty, the machine's own are
-	// used, or else a build is fetched into the temporary directory.
+	// BinDir holds initdb and postgres. If it is empty, an installed Postgres is
+	// used. If there is none, one is downloaded into the temporary directory.
 	BinDir string
-	// OnFetch, if set, is called before each attempt at a fetch, with the name of
-	// the package manager that makes it.
+	// OnFetch, if set, is called before each attempt to download Postgres, with the
+	// name of the package manager that is used.
 	OnFetch func(client string)
 	// Settings are added to postgresql.conf, and override this package's own.
 	Settings map[string]string
@@ -47,7 +47,7 @@ type Options struct {
 	HBA []string
 	// Durable turns fsync on.
 	Durable bool
-	// Password is the superuser's. If it is empty, every role is trusted.
+	// Password is the superuser's password. If it is empty, every role is trusted.
 	Password string
 }
 
@@ -101,7 +101,7 @@ func (s *Server) setUp(ctx context.Context, options Options) error {
 }
 
 func (s *Server) initdb(ctx context.Context) error {
-	if err := errors.Join(s.box.root.Mkdir("data", 0o700), s.box.handOver("data")); err != nil {
+	if err := errors.Join(s.box.root.Mkdir("data", 0o700), s.box.chownToOwner("data")); err != nil {
 		return err
 	}
 	args := []string{
@@ -214,7 +214,7 @@ func (s *Server) launch(ctx context.Context) error {
 }
 
 // ready reads the postmaster's status from its lock file, as pg_ctl does. A
-// connection would not do: it might reach another server that took the port.
+// test connection would not be enough, since it might reach another server that took the port.
 func (s *Server) ready() bool {
 	const pidLine, statusLine = 0, 7
 	lock, _ := os.ReadFile(s.box.path("data/postmaster.pid"))
@@ -224,9 +224,9 @@ func (s *Server) ready() bool {
 		strings.TrimSpace(lines[statusLine]) == "ready"
 }
 
-// Restart shuts the server down, or has it crash, and starts it again with its
-// data and its port. In between it calls meanwhile, if that is set, with the data directory.
-func (s *Server) Restart(ctx context.Context, crash bool, meanwhile func(dataDir string) error) error {
+// Restart shuts the server down, or makes it crash, and starts it again with the same
+// data and port. In between it passes the data directory to whileStopped, unless that is nil.
+func (s *Server) Restart(ctx context.Context, crash bool, whileStopped func(dataDir string) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopped {
@@ -237,8 +237,8 @@ func (s *Server) Restart(ctx context.Context, crash bool, meanwhile func(dataDir
 	} else {
 		s.postmaster.stop(syscall.SIGINT, syscall.SIGQUIT)
 	}
-	if meanwhile != nil {
-		if err := meanwhile(s.box.path("data")); err != nil {
+	if whileStopped != nil {
+		if err := whileStopped(s.box.path("data")); err != nil {
 			return err
 		}
 	}
@@ -264,8 +264,8 @@ func (s *Server) Addr() string {
 	return net.JoinHostPort(host, strconv.Itoa(s.port))
 }
 
-// URL returns a libpq URL for a role and a database. The superuser's holds its
-// password, if it has one.
+// URL returns a libpq URL for a role and a database. The superuser's URL includes
+// the password, if there is one.
 func (s *Server) URL(user, database string) string {
 	u := url.URL{Scheme: "postgres", User: url.User(user), Host: s.Addr(), Path: "/" + database, RawQuery: "sslmode=disable"}
 	if user == Superuser && s.password != "" {

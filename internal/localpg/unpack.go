@@ -15,8 +15,8 @@ import (
 	"github.com/ulikunitz/xz"
 )
 
-// publicMode lets the owner read and run what root unpacked. It is set with
-// chmod, since root's umask may be stricter.
+// publicMode lets the sandbox's owner read and run the files that root unpacked. It is
+// set with chmod, since root's umask may be stricter.
 const publicMode = 0o755
 
 // unzip unpacks an archive into the sandbox's directory dir.

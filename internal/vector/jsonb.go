@@ -10,20 +10,21 @@ import (
 // jsonbVersion is the byte that precedes the text in jsonb's binary format.
 const jsonbVersion = 1
 
-// readJSON reads an object of tokens and weights. As in sparse_ip, what is not
-// a number counts as zero, and what is not an object as empty. Postgres's own
-// text is canonical: it is valid, and repeats no key.
+// readJSON reads an object whose keys are tokens and whose values are weights. As in
+// sparse_ip, a value that is not a number counts as zero, and JSON that is not an
+// object counts as an empty vector. canonical says that Postgres wrote the text, so
+// that it is known to be valid and to repeat no key.
 func (v *Vector) readJSON(data []byte, canonical bool) error {
 	if canonical {
-		return members(string(data), v.addToken)
+		return visitMembers(string(data), v.addToken)
 	}
 	if !json.Valid(data) {
 		return errMalformed
 	}
-	// Of a repeated key, the last value counts.
+	// If a key is repeated, its last value counts, as in Postgres.
 	var tokens []string
 	weights := map[string]float64{}
-	err := members(string(data), func(token string, weight float64) {
+	err := visitMembers(string(data), func(token string, weight float64) {
 		if _, seen := weights[token]; !seen {
 			tokens = append(tokens, token)
 		}
@@ -41,9 +42,9 @@ func (v *Vector) addToken(token string, weight float64) {
 	}
 }
 
-// members visits the members of a JSON object. It is several times as fast as
-// encoding/json, which matters in a load, and has no limit on depth.
-func members(text string, visit func(key string, number float64)) error {
+// visitMembers calls visit for each member of a JSON object. Unlike encoding/json it has
+// no limit on nesting, and it is several times as fast, which matters when a table is loaded.
+func visitMembers(text string, visit func(key string, number float64)) error {
 	text, isObject := strings.CutPrefix(skipSpace(text), "{")
 	if !isObject {
 		return nil
@@ -94,7 +95,7 @@ func skipSpace(text string) string {
 	return text
 }
 
-// stringEnd returns the length of the JSON string that opens text, or -1.
+// stringEnd returns the length of the JSON string at the start of text, or -1 if there is none.
 func stringEnd(text string) int {
 	if !strings.HasPrefix(text, `"`) {
 		return -1

@@ -12,8 +12,9 @@ import (
 
 const maxDimensions = 1_000_000_000
 
-// readSparsevecBinary reads the dimensions, the number of entries and a zero,
-// then the indices, which count from 0, and then the weights.
+// readSparsevecBinary reads pgvector's binary format. That has a header of three
+// integers (the dimensions, the number of entries, and a zero), then the indices,
+// which count from 0, and then the weights.
 func (v *Vector) readSparsevecBinary(data []byte) error {
 	const header = 12
 	if len(data) < header {
@@ -25,7 +26,7 @@ func (v *Vector) readSparsevecBinary(data []byte) error {
 	}
 	v.Dimensions = int(dimensions)
 	ids, weights := data[header:], data[header+4*entries:]
-	if v.readOrdinary(ids[:4*entries], weights) {
+	if v.readWellFormed(ids[:4*entries], weights) {
 		return nil
 	}
 	for i := range entries {
@@ -40,9 +41,10 @@ func (v *Vector) readSparsevecBinary(data []byte) error {
 	return nil
 }
 
-// readOrdinary is a short cut for entries in order whose weights are neither
-// tiny nor huge, and reports whether they are like that. A load spends much of its time here.
-func (v *Vector) readOrdinary(ids, weights []byte) bool {
+// readWellFormed is the fast path, in which a load spends much of its time. It reads
+// entries whose indices ascend and whose weights are neither zero, tiny nor huge.
+// It reports whether all entries were like that.
+func (v *Vector) readWellFormed(ids, weights []byte) bool {
 	n := len(ids) / 4
 	toIDs, toWeights := slices.Grow(v.IDs, n)[:n], slices.Grow(v.Weights, n)[:n]
 	least, span := math.Float32bits(smallestWeight), math.Float32bits(index.MaxWeight)-math.Float32bits(smallestWeight)
@@ -61,7 +63,7 @@ func (v *Vector) readOrdinary(ids, weights []byte) bool {
 	return true
 }
 
-// readSparsevecText reads {1:0.5,7:2}/30522, whose indices count from 1.
+// readSparsevecText reads pgvector's text format, such as {1:0.5,7:2}/30522, whose indices count from 1.
 func (v *Vector) readSparsevecText(text string) error {
 	text, size, _ := strings.Cut(text, "/")
 	dimensions, err := strconv.Atoi(strings.TrimSpace(size))

@@ -1,9 +1,9 @@
 // Package vector reads sparsevec and jsonb values, as Postgres and its clients
-// write them.
+// write them, in text or binary format. It knows nothing of tables or statements.
 //
-// Where Postgres accepts a value and this package does too, both read the same
-// vector. Either may reject what the other accepts: a query always goes on to
-// Postgres as it came, so that any error is Postgres's own.
+// If both Postgres and this package accept a value, they read the same vector from
+// it. Either may reject a value that the other accepts. That is safe because a
+// query's vector always goes on to Postgres unchanged, so any error is Postgres's own.
 package vector
 
 import (
@@ -24,7 +24,8 @@ const (
 	JSONB
 )
 
-// TypeOf returns the type of an indexed column, given its OID. That of sparsevec varies.
+// TypeOf returns the type of an indexed column, given the OID of its SQL type. The OID
+// of sparsevec differs between databases, so every OID but jsonb's counts as sparsevec.
 func TypeOf(oid uint32) Type {
 	if oid == pgtype.JSONBOID {
 		return JSONB
@@ -37,14 +38,15 @@ const smallestWeight = 0x1p-126
 
 var errMalformed = errors.New("malformed vector")
 
-// A Vector is reused from one value to the next. It holds no zero weight.
+// A Vector is a value that has been read, without its zero weights. Reading another
+// value into it reuses its slices.
 type Vector struct {
 	index.Vector
-	// Dimensions is a sparsevec's; for jsonb it is 0.
+	// Dimensions is the number of dimensions of a sparsevec, or 0 for jsonb.
 	Dimensions int
-	// Huge says that a weight, or the number of them, is past the index's limits.
+	// Huge says that a weight, or the number of weights, exceeds the index's limits.
 	Huge bool
-	// Tiny says that a weight was raised to the smallest that a float32 holds well.
+	// Tiny says that a weight was too close to zero for a normal float32, and was raised to the smallest one.
 	Tiny bool
 }
 

@@ -78,14 +78,14 @@ func FuzzSparsevec(f *testing.F) {
 	})
 }
 
-// FuzzJSONB holds the reader against encoding/json.
+// FuzzJSONB compares the reader with encoding/json.
 func FuzzJSONB(f *testing.F) {
 	for _, c := range cases {
 		f.Add([]byte(c.data))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var v Vector
-		_ = v.ReadStored(JSONB, false, data) // may take what is not JSON, but must end
+		_ = v.ReadStored(JSONB, false, data) // this may accept invalid JSON, but must not hang or panic
 		err := v.ReadQuery(JSONB, false, data)
 		if (err == nil) != json.Valid(data) {
 			t.Fatalf("error %v, valid %v", err, json.Valid(data))

@@ -12,7 +12,7 @@ const (
 	warmUpTurn    = 300 * time.Millisecond
 )
 
-// targets are the recalls of interest. The last is the default.
+// targets are the recall targets that are measured. The last is the default.
 var targets = []float64{0.9, 0.95, defaultRecall}
 
 // recallLine starts the line of a setting that asks for a recall.
@@ -23,11 +23,11 @@ func recallLine(recall float64) line {
 	return line{Setting: fmt.Sprint("recall=", recall), TargetRecall: recall}
 }
 
-// steer warms the settings up on the first half of the queries, and then takes
-// their recall on the second. It must come before any other search of their
-// indexes, or those queries would not be unseen.
-func (r *run) steer(ctx context.Context, settings ...*setting) error {
-	seen := len(r.judge.queries) / 2
+// calibrate warms the settings up on the first half of the queries, and then measures
+// their recall on the second half. It must come before any other search of their
+// indexes, so that the calibration has not seen the second half.
+func (r *run) calibrate(ctx context.Context, settings ...*setting) error {
+	seen := len(r.grader.queries) / 2
 	r.say("Warming up on %d queries.", seen)
 	for _, s := range settings {
 		if err := r.warmUp(ctx, s, seen); err != nil {
