@@ -185,8 +185,10 @@ FROM ` + listedColumns + `
 WHERE a.attnum IS NOT NULL
 ORDER BY x.id`
 
-// catalogPlans has definitionsQuery planned once in a session, and to use the catalogs' indexes however small they are then.
-const catalogPlans = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off; "
+// catalogPlans has definitionsQuery planned once in a session, as lookups in the catalogs' indexes.
+// Left to itself the planner joins whole catalogs, which makes each poll several times as dear.
+const catalogPlans = `SET LOCAL plan_cache_mode = force_generic_plan;
+	SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; `
 
 // readDefinitions returns the index with the given id, or all for 0. It reads them in
 // one snapshot: that of the session's transaction, or else that of one of its own.
