@@ -401,6 +401,10 @@ func TestCitusUndoesEverywhere(t *testing.T) {
 		worker.proxy.stop(syscall.SIGTERM)
 	}
 	c.admin.exec("ALTER ROLE " + c.owner + " REPLICATION")
+	// On a worker, this aggregate would take the place of pg_catalog's in a call that names no schema.
+	c.direct.exec(`CREATE FUNCTION public.fail(text, name, text) RETURNS text LANGUAGE plpgsql AS $$ BEGIN RAISE 'code of the owner ran'; END $$;
+		CREATE FUNCTION public.fail(text) RETURNS text LANGUAGE plpgsql AS $$ BEGIN RAISE 'code of the owner ran'; END $$;
+		CREATE AGGREGATE public.string_agg(name, text) (sfunc = public.fail, stype = text, finalfunc = public.fail)`)
 	output, err := pgsindi(nil, "uninstall", "--upstream", c.pg.URL(c.owner, c.database))
 	wantEqual(t, "uninstall: "+output, err, nil)
 	wantEqual(t, "what is left", c.onEachNode(`SELECT (SELECT count(*) FROM pg_namespace WHERE nspname = 'sindi') + (SELECT count(*) FROM pg_publication)

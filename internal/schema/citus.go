@@ -30,6 +30,7 @@ func Workers(ctx context.Context, conn *pgx.Conn) ([]Worker, error) {
 }
 
 // onWorkers returns each worker's one value for a statement, which runs in a transaction of its own there.
+// It does not get this session's search_path, so it must name the schema of everything that it uses.
 func onWorkers(ctx context.Context, conn *pgx.Conn, sql string) (values []string, err error) {
 	if workers, err := Workers(ctx, conn); err != nil || len(workers) == 0 {
 		return nil, err

@@ -103,15 +103,16 @@ func explainRefusal(err error) error {
 
 // DropSlots drops our slots in the session's database, and on its Citus workers, and returns their number.
 func DropSlots(ctx context.Context, conn *pgx.Conn) (dropped int, err error) {
-	const ours = ` FROM pg_catalog.pg_replication_slots WHERE pg_catalog.starts_with(slot_name, '` + SlotPrefix + `')
-		AND plugin IN ('` + Plugin + `', '` + PluginPath + `', '` + formerPluginPath + `') AND database = pg_catalog.current_database()`
+	// On the workers these statements run under the database's search_path, which its owner chooses.
+	ours := Qualify(` FROM @pg_replication_slots WHERE @starts_with(slot_name, '` + SlotPrefix + `') AND database @= @current_database()
+		AND plugin @= ANY ('{` + Plugin + `,` + PluginPath + `,` + formerPluginPath + `}')`)
 	for deadline := time.Now().Add(slotPatience); ; time.Sleep(100 * time.Millisecond) {
-		counts, failure := onAllNodes(ctx, conn, "SELECT count(pg_catalog.pg_drop_replication_slot(slot_name))::text"+ours+" AND NOT active")
+		counts, failure := onAllNodes(ctx, conn, Qualify("SELECT @count(@pg_drop_replication_slot(slot_name))::@text")+ours+" AND NOT active")
 		for _, count := range counts {
 			n, _ := strconv.Atoi(count)
 			dropped += n
 		}
-		names, err := onAllNodes(ctx, conn, "SELECT coalesce(string_agg(slot_name, ' '), '')"+ours)
+		names, err := onAllNodes(ctx, conn, Qualify("SELECT coalesce(@string_agg(slot_name, ' '), '')")+ours)
 		left := strings.Join(strings.Fields(strings.Join(names, " ")), ", ")
 		if err != nil || left == "" {
 			return dropped, err
