@@ -1,6 +1,7 @@
 package test
 
 import (
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -141,4 +142,16 @@ func TestPendingShardsAgreeWithTheFunction(t *testing.T) {
 		wantEqual(t, "pending by the function after "+step.sql, n.direct.value("SELECT count(*) FROM sindi.pending_shards()"), step.want)
 		wantEqual(t, "pending by the proxy's query after "+step.sql, counted, step.want)
 	}
+}
+
+func TestShardsOfTheFirstReleasesSchema(t *testing.T) {
+	t.Parallel()
+	s := emptySite(t, cluster)
+	s.admin.exec(mockCatalog)
+	script, err := os.ReadFile("testdata/install-v1.sql")
+	must(t, err)
+	s.direct.exec(string(script) + "; CREATE TABLE docs (id int8 PRIMARY KEY, j jsonb); CREATE TABLE rows (LIKE docs)")
+	n := mockNode{s}
+	n.indexShards(1, 2)
+	n.serve().dialProxy(n.owner).awaitIndexes("docs_1.j", "docs_2.j")
 }
