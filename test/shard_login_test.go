@@ -1,7 +1,6 @@
 package test
 
 import (
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -148,9 +147,7 @@ func TestShardsOfTheFirstReleasesSchema(t *testing.T) {
 	t.Parallel()
 	s := emptySite(t, cluster)
 	s.admin.exec(mockCatalog)
-	script, err := os.ReadFile("testdata/install-v1.sql")
-	must(t, err)
-	s.direct.exec(string(script) + "; CREATE TABLE docs (id int8 PRIMARY KEY, j jsonb); CREATE TABLE rows (LIKE docs)")
+	s.direct.exec(fileText(t, firstInstall) + "; CREATE TABLE docs (id int8 PRIMARY KEY, j jsonb); CREATE TABLE rows (LIKE docs)")
 	n := mockNode{s}
 	n.indexShards(1, 2)
 	n.serve().dialProxy(n.owner).awaitIndexes("docs_1.j", "docs_2.j")
