@@ -5,64 +5,69 @@ import (
 	"slices"
 	"strconv"
 
-	pg "github.com/pganalyze/pg_query_go/v6"
-	"google.golang.org/protobuf/proto"
+	"github.com/pgsindi/pgsindi/planner/internal/rewrite"
 )
 
-// maxTwinText bounds a twin, which has up to three copies of each SELECT around a settled search.
-const maxTwinText = 4 << 20
+// A RewriteKind is a kind of statement that is derived from a search. The statement
+// takes the parameters of its Draft, followed by the search's own, from ParamVector on.
+type RewriteKind int
 
-// A Twin is a kind of statement that is derived from a search. It takes the
-// parameters of its Draft, and then the search's own: see ParamVector.
-type Twin int
-
-// The twins. Those that return keys have a column for each of the key's.
+// The kinds of rewritten statement. Those that return keys have one column for each column of the key.
 const (
-	// Restricted is the whole statement of a Top search, for just the given
-	// keys, with the score as an added last column.
-	Restricted Twin = iota
-	// Unrestricted is the whole statement of a Top search for all rows, with ties in the order that Restricted gives them.
+	// Restricted is the whole statement of a Top search, restricted to the given keys, with the score as an extra last column.
+	Restricted RewriteKind = iota
+	// Unrestricted is the whole statement of a Top search over all rows. It breaks ties as Restricted does.
 	Unrestricted
-	// Best returns the key and the score of the best ParamDepth rows among the given keys.
+	// Best returns the keys and scores of the best ParamDepth rows among the given keys.
 	Best
-	// Zeros and Nulls return the same for the first ParamDepth of all rows that score zero, or NULL.
+	// Zeros returns the keys and scores of the first ParamDepth rows that score zero.
 	Zeros
+	// Nulls returns the keys and scores of the first ParamDepth rows that have no vector.
 	Nulls
 	// Passing returns the keys of at most ParamDepth rows that pass the filter.
 	Passing
-	// Estimate is an EXPLAIN of fetching all that pass.
+	// Estimate is an EXPLAIN of fetching all the keys that pass the filter.
 	Estimate
-	// Vector returns the text and the type's OID of a computed query vector. It has
-	// two rows if that is not the same for all.
+	// Vector returns the text and the type's OID of a computed query vector. It returns
+	// two rows if the vector's source has more than one.
 	Vector
-	// Page returns LIMIT and OFFSET.
+	// Page returns the values of LIMIT and OFFSET.
 	Page
-	// Width returns one row, with a NULL for each column of the SELECT and for each that Best returns.
+	// Width returns one row of NULLs, with the columns of the SELECT followed by those of Best.
 	Width
 )
 
+var writers = [...]func(*rewrite.Writer) string{
+	Restricted: (*rewrite.Writer).Restricted, Unrestricted: (*rewrite.Writer).Unrestricted, Best: (*rewrite.Writer).Best,
+	Zeros: (*rewrite.Writer).Zeros, Nulls: (*rewrite.Writer).Nulls, Passing: (*rewrite.Writer).Passing, Estimate: (*rewrite.Writer).Estimate,
+	Vector: (*rewrite.Writer).Vector, Page: (*rewrite.Writer).Page, Width: (*rewrite.Writer).Width,
+}
+
 // The parameters of a search, in their order.
 const (
-	// ParamVector is what Vector returned, as text. If that has changed, no given key matches.
+	// ParamVector is the text that Vector returned. If the vector has changed since, none of the given keys matches.
 	ParamVector = iota
-	// ParamDepth is a bigint: LIMIT plus OFFSET, but for Passing.
+	// ParamDepth is a bigint, the number of rows to return. Except for Passing, it is LIMIT plus OFFSET.
 	ParamDepth
-	// ParamRows, a bigint, and ParamLast, a float8, are for a settled search: the
-	// number of rows that Best returned, and the last one's score.
+	// ParamRows is a bigint. For a pinned search, it is the number of rows that Best returned.
 	ParamRows
+	// ParamLast is a float8. For a pinned search, it is the score of the last row that Best returned.
 	ParamLast
-	// ParamKeys is the first of an array for each column of the key.
+	// ParamKeys is the first of the arrays that hold the given keys, one array for each column of the key.
 	ParamKeys
 )
+
+// MaxPinned is the greatest ParamDepth of a pinned search.
+const MaxPinned = 100_000
 
 // A KeyColumn is a column of the table's key.
 type KeyColumn struct {
 	Name string
-	// Equals is the equality of the key's index, as SQL: OPERATOR(pg_catalog.=).
+	// Equals is the equality operator of the key's index, as SQL, such as OPERATOR(pg_catalog.=).
 	Equals string
-	// AsIndexed follows the column, as SQL, if it takes a cast or a collation to match the key's index.
+	// AsIndexed is the cast or collation, as SQL, that must follow the column for it to match the key's index.
 	AsIndexed string
-	// Cast is set, to the column's type as SQL, if its values come in an array of text.
+	// Cast is the column's type, as SQL, if its values are sent in an array of text.
 	Cast string
 	// Partitions is set if the table is partitioned and this column may be in a
 	// partition key at some level. Conditions that mention the column then stay
@@ -70,108 +75,125 @@ type KeyColumn struct {
 	//
 	// A generic plan locks every partition that only a parameter's value rules
 	// out, and Postgres makes one on a prepared statement's sixth run. So a caller
-	// should prepare a derived statement anew whenever its client's is prepared anew.
+	// should prepare a rewritten statement anew whenever its client's is prepared anew.
 	Partitions bool
 }
 
-// A Draft is a plan's statement, with the keys of some of its searches settled.
-// Its parameters are the client's, then the lifted one if there is one, and
-// then those of each settled search.
+// A Draft is a plan's statement with some of its searches pinned or qualified. It is
+// immutable. Its parameters are the client's, then the lifted one if there is one,
+// and then those of each pinned search.
 type Draft struct {
 	plan    *Plan
-	settled []keyed
-	schemas []qualified
+	pins    []pin
+	schemas []qualification
 	name    string // tells it from the plan's other drafts
 }
 
-// keyed is a search, by its place in the plan, and its table's key.
-type keyed struct {
+// A pin has the index of a search in the plan, and the key of its table.
+type pin struct {
 	search int
 	key    []KeyColumn
 }
 
-// qualified is a search, by its place in the plan, and its table's schema.
-type qualified struct {
+// A qualification has the index of a search in the plan, and the schema of its table.
+type qualification struct {
 	search int
 	schema string
 }
 
-func (k keyed) String() string {
-	name := strconv.Itoa(k.search)
-	for _, c := range k.key {
-		name += "\x00" + c.Name + "\x00" + c.Equals + "\x00" + c.AsIndexed + "\x00" + c.Cast + "\x00" + strconv.FormatBool(c.Partitions)
-	}
-	return name + "\x00\x00"
+// A textKey identifies a rewritten statement in the cache.
+type textKey struct {
+	plan            digest
+	draft, rewrites string
 }
 
 // Draft returns the statement as the client sent it.
 func (p *Plan) Draft() Draft { return Draft{plan: p} }
 
-// Settle returns the draft with one more search restricted to given keys. Should
-// fewer than ParamRows rows be left that score ParamLast, it turns to all rows.
-func (d Draft) Settle(s *Search, key []KeyColumn) Draft {
-	k := keyed{slices.Index(d.plan.Searches, s), key}
-	d.settled, d.name = append(slices.Clip(d.settled), k), d.name+k.String()
+// Pin returns a draft in which s is restricted to the keys that Best returned for it.
+// If those keys no longer give ParamRows rows, the last of which scores ParamLast,
+// the statement notices this itself and searches all rows.
+func (d Draft) Pin(s *Search, key []KeyColumn) Draft {
+	p := pin{slices.Index(d.plan.Searches, s), key}
+	d.pins, d.name = append(slices.Clip(d.pins), p), d.name+p.String()
 	return d
 }
+
+// Pinned returns the number of pinned searches.
+func (d Draft) Pinned() int { return len(d.pins) }
 
 // Qualify returns a draft whose statements name the searched table of s with a
 // schema, so that neither search_path nor a temporary table can put another
 // table in its place. A name that already has a schema stays as it is.
 func (d Draft) Qualify(s *Search, schema string) Draft {
-	q := qualified{slices.Index(d.plan.Searches, s), schema}
+	q := qualification{slices.Index(d.plan.Searches, s), schema}
 	if !slices.Contains(d.schemas, q) {
 		d.schemas, d.name = append(slices.Clip(d.schemas), q), d.name+fmt.Sprintf("%d in %q ", q.search, schema)
 	}
 	return d
 }
 
-// Settled returns how many searches are.
-func (d Draft) Settled() int { return len(d.settled) }
-
 // SQL returns the text of the whole statement, without any EXPLAIN.
 func (d Draft) SQL() (string, *Reason) {
-	return d.cached(d.name, func(root *pg.Node, _ []*Search, _ int) string { return deparse(root) })
+	return d.text("", func(r *rewrite.Rewriter, _ *tree, _ int) string { return r.Statement() })
 }
 
-// Twin returns the text of a twin of a search that is not yet settled.
-func (d Draft) Twin(kind Twin, s *Search, key []KeyColumn) (string, *Reason) {
-	k := keyed{slices.Index(d.plan.Searches, s), key}
-	return d.cached(fmt.Sprint(d.name, k.String(), int(kind)), func(root *pg.Node, searches []*Search, param int) string {
-		w := newWriter(searches[k.search], key, param)
-		if sql := w.twin(kind, root); !w.failed {
-			return sql
-		}
-		return ""
+// Rewrite returns the text of a statement derived from s, which must not be pinned yet.
+func (d Draft) Rewrite(kind RewriteKind, s *Search, key []KeyColumn) (string, *Reason) {
+	if s.Reason != nil {
+		return "", s.Reason
+	}
+	p := pin{slices.Index(d.plan.Searches, s), key}
+	return d.text(p.String()+strconv.Itoa(int(kind)), func(r *rewrite.Rewriter, t *tree, param int) string {
+		return writers[kind](r.Writer(&t.searches[p.search], p.columns(), paramsFrom(param)))
 	})
 }
 
-// cached derives a text from a copy of the tree, once. The next parameter is param.
-func (d Draft) cached(name string, derive func(root *pg.Node, searches []*Search, param int) string) (string, *Reason) {
-	sql, ok := d.plan.twins.Get(name)
-	if !ok {
-		root, param := proto.CloneOf(d.plan.root), d.plan.Params+1
-		if d.plan.Lifted {
+// text returns a statement from the cache. If it is not there, write makes it, given the number of the first unused parameter.
+func (d Draft) text(name string, write func(r *rewrite.Rewriter, t *tree, param int) string) (string, *Reason) {
+	plan := d.plan
+	sql := plan.planner.texts.Get(textKey{plan.id, d.name, name}, func() (sql string, bytes int) {
+		t := plan.planner.trees.Get(plan.id, func() (*tree, int) {
+			_, t := analyze(plan.input.parse(), plan.input)
+			return t, t.bytes
+		})
+		r, param := rewrite.New(t.root), plan.Params+1
+		if plan.Lifted {
 			param++
 		}
-		searches, failed := findSearches(root), false
 		for _, q := range d.schemas {
-			if from := searches[q.search].source; from != nil && from.table.GetSchemaname() == "" {
-				from.table.Schemaname = q.schema
-			}
+			r.Qualify(t.searches[q.search].Table.Table, q.schema)
 		}
-		for _, k := range d.settled {
-			w := newWriter(searches[k.search], k.key, param)
-			w.settle()
-			failed, param = failed || w.failed, param+ParamKeys+len(k.key)
+		for _, p := range d.pins {
+			r.Pin(&t.searches[p.search], p.columns(), paramsFrom(param), MaxPinned)
+			param += ParamKeys + len(p.key)
 		}
-		if !failed {
-			sql = derive(root, searches, param)
+		if sql = write(r, t, param); r.Failed() {
+			sql = ""
 		}
-		d.plan.twins.Add(name, sql)
-	}
+		return sql, len(sql) + len(d.name) + len(name)
+	})
 	if sql == "" {
 		return "", reasonRewrite
 	}
 	return sql, nil
+}
+
+func paramsFrom(first int) rewrite.Params {
+	return rewrite.Params{Vector: first + ParamVector, Depth: first + ParamDepth, Rows: first + ParamRows, Last: first + ParamLast, Keys: first + ParamKeys}
+}
+
+func (p pin) columns() (columns []rewrite.KeyColumn) {
+	for _, c := range p.key {
+		columns = append(columns, rewrite.KeyColumn(c))
+	}
+	return columns
+}
+
+func (p pin) String() string {
+	name := strconv.Itoa(p.search)
+	for _, c := range p.key {
+		name += "\x00" + c.Name + "\x00" + c.Equals + "\x00" + c.AsIndexed + "\x00" + c.Cast + "\x00" + strconv.FormatBool(c.Partitions)
+	}
+	return name + "\x00\x00"
 }

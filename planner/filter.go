@@ -5,15 +5,19 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/scope"
 )
 
-func (s *Search) readFilter() {
-	s.Filters = len(s.sources) - 1
-	s.Fallible = s.exposed || s.Query.Computed || slices.ContainsFunc(s.sources, func(from *source) bool { return from.table == nil })
-	for _, join := range atThisLevel[*pg.JoinExpr](s.stmt.GetFromClause()...) {
+// readFilter describes the joins and the WHERE clause.
+func (s *search) readFilter() {
+	s.Filters = len(s.query.Sources) - 1
+	s.Fallible = s.query.SeesOuter || s.Query.Computed || slices.ContainsFunc(s.query.Sources, func(from *scope.Source) bool { return from.Table == nil })
+	for _, join := range ast.OutsideSubqueries[*pg.JoinExpr](s.query.Stmt.GetFromClause()...) {
 		s.Fallible = s.Fallible || isFallible(join.GetQuals())
 	}
-	for _, condition := range conjuncts(s.stmt.GetWhereClause()) {
+	for _, condition := range ast.Conjuncts(s.query.Stmt.GetWhereClause()) {
 		s.Fallible = s.Fallible || isFallible(condition)
 		if test := condition.GetNullTest(); test.GetNulltesttype() == pg.NullTestType_IS_NOT_NULL && s.columnOf(test.GetArg()) == s.Column {
 			s.NoNulls = true
@@ -29,7 +33,8 @@ func (s *Search) readFilter() {
 			s.Threshold, s.NoNulls = threshold, true
 		}
 	}
-	for _, param := range collect[*pg.ParamRef](s.withQueries(append(conjuncts(s.stmt.GetWhereClause()), s.stmt.GetFromClause()...)...)) {
+	filter, _ := s.query.WithCTEs(append(ast.Conjuncts(s.query.Stmt.GetWhereClause()), s.query.Stmt.GetFromClause()...)...)
+	for _, param := range ast.All[*pg.ParamRef](filter) {
 		if number := int(param.GetNumber()); number > 0 && number != s.Query.Param {
 			s.FilterParams = append(s.FilterParams, number)
 		}
@@ -37,19 +42,14 @@ func (s *Search) readFilter() {
 	s.NullsFirst, s.Nullable = s.NullsFirst && !s.NoNulls, s.Nullable && !s.NoNulls
 }
 
-// columnOf returns the name of a column that is the searched table's, if that has one of this name.
-func (s *Search) columnOf(node *pg.Node) string {
-	if name, ok := s.source.nameOf(node.GetColumnRef()); ok {
-		return name
-	}
-	return ""
-}
+// columnOf returns the name of an expression that may be a column of the searched table, or "".
+func (s *search) columnOf(node *pg.Node) string { return s.parts.Table.ColumnName(node.GetColumnRef()) }
 
-// labelTypes are those of the columns that an index can keep.
-var labelTypes = []string{"int2", "int4", "int8", "text", "varchar", "uuid", "bool"}
+// filterColumnTypes are the types of the columns that an index can filter by.
+var filterColumnTypes = []string{"int2", "int4", "int8", "text", "varchar", "uuid", "bool"}
 
-// asEquality reads column = value, IN, = ANY and the tests of a boolean. It gives no Column for anything else.
-func (s *Search) asEquality(condition *pg.Node) (e Equality) {
+// asEquality reads column = value, IN, = ANY and the tests of a boolean. For anything else, the result has no Column.
+func (s *search) asEquality(condition *pg.Node) (e Equality) {
 	is := func(node *pg.Node, value string) Equality {
 		return Equality{Column: s.columnOf(node), Values: []Operand{{Text: value}}}
 	}
@@ -71,7 +71,7 @@ func (s *Search) asEquality(condition *pg.Node) (e Equality) {
 	column, values := comparison.GetLexpr(), []*pg.Node{comparison.GetRexpr()}
 	switch comparison.GetKind() {
 	case pg.A_Expr_Kind_AEXPR_OP:
-		if !has[*pg.ColumnRef](column) {
+		if !ast.Has[*pg.ColumnRef](column) {
 			column, values[0] = values[0], column
 		}
 	case pg.A_Expr_Kind_AEXPR_IN:
@@ -85,7 +85,7 @@ func (s *Search) asEquality(condition *pg.Node) (e Equality) {
 		if value.GetAConst().GetIsnull() {
 			continue
 		}
-		operand, ok := asOperand(value, labelTypes)
+		operand, ok := asOperand(value, filterColumnTypes)
 		// A chain of casts could change the value.
 		if !ok || value.GetTypeCast().GetArg().GetTypeCast() != nil {
 			return Equality{}
@@ -99,8 +99,8 @@ func (s *Search) asEquality(condition *pg.Node) (e Equality) {
 	return e
 }
 
-// arrayValues returns the elements of ARRAY[...], or else the array itself. A
-// cast of the array is put on what it returns, as one to the element's type.
+// arrayValues returns the elements of ARRAY[...], or else the array expression with whole set.
+// If the array is cast, each value that it returns is cast to the type of the elements.
 func arrayValues(array *pg.Node) (values []*pg.Node, whole bool) {
 	cast := array.GetTypeCast()
 	if cast != nil {
@@ -116,8 +116,8 @@ func arrayValues(array *pg.Node) (values []*pg.Node, whole bool) {
 	return values, whole
 }
 
-// asThreshold reads a comparison that only rows from some score up can pass.
-func (s *Search) asThreshold(comparison *pg.A_Expr) *Threshold {
+// asThreshold reads a comparison that passes only the rows whose inner product is high enough.
+func (s *search) asThreshold(comparison *pg.A_Expr) *Threshold {
 	direction := map[string]float64{">": 1, ">=": 1, "<": -1, "<=": -1}[builtInOperator(comparison)]
 	if direction == 0 || comparison.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
 		return nil
@@ -126,13 +126,13 @@ func (s *Search) asThreshold(comparison *pg.A_Expr) *Threshold {
 	if firstScorings(score) == nil {
 		score, bound, direction = bound, score, -direction
 	}
-	f, isForm := s.scoring.form(score)
+	f, isMonotone := s.scoring.asMonotone(score)
 	value, isOperand := asOperand(bound, []string{"float8", "numeric"})
 	if !isOperand {
-		// SQLAlchemy casts a whole number, which the caller checks that it is.
+		// SQLAlchemy casts a whole number to an integer. The caller checks that the cast does not round.
 		value, isOperand = asOperand(bound, integerTypes)
 	}
-	if !isForm || !isOperand || f.rounded || f.factor > 0 || f.sign != direction {
+	if !isMonotone || !isOperand || f.rounded || f.factor > 0 || f.sign != direction {
 		return nil
 	}
 	return &Threshold{Value: value, Sign: f.sign, Strict: len(builtInOperator(comparison)) == 1, Same: f.same}
@@ -140,15 +140,15 @@ func (s *Search) asThreshold(comparison *pg.A_Expr) *Threshold {
 
 // isFallible reports whether a condition may raise an error on some rows and not on others.
 func isFallible(condition *pg.Node) (fallible bool) {
-	descend(list(condition), func(node proto.Message) bool {
+	ast.Walk(condition, func(node proto.Message) bool {
 		total := isTotal(node)
-		fallible = fallible || !total && has[*pg.ColumnRef](node)
+		fallible = fallible || !total && ast.Has[*pg.ColumnRef](node)
 		return total
 	})
 	return fallible
 }
 
-// totalOperators have a result for every value. IN and IS DISTINCT FROM go by the name of =.
+// totalOperators raise no error for any value. The parser also names IN and IS DISTINCT FROM "=".
 var totalOperators = []string{
 	"=", "<>", "<", "<=", ">", ">=", "BETWEEN", "NOT BETWEEN", "~~", "!~~", "~~*", "!~~*",
 	"@>", "<@", "&&", "?", "?|", "?&", "->", "->>", "#>", "#>>", "@@",
@@ -160,7 +160,7 @@ func isTotal(node proto.Message) bool {
 	case *pg.ColumnRef, *pg.BoolExpr, *pg.NullTest, *pg.BooleanTest, *pg.List:
 		return true
 	case *pg.A_Expr:
-		if _, name := splitName(n.GetName()); slices.Contains(totalOperators, name) {
+		if _, name := ast.SplitName(n.GetName()); slices.Contains(totalOperators, name) {
 			return true
 		}
 	}

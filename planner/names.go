@@ -5,103 +5,112 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/scope"
 )
 
-// readNames parts the SELECT into what decides its rows and what only shows them.
-func (s *Search) readNames() *Reason {
-	stmt := s.stmt
+// readNames divides the SELECT into the parts that decide its rows and those that are only shown, and lists the names in each.
+func (s *search) readNames() *Reason {
+	stmt := s.query.Stmt
 	deciding := slices.Concat(stmt.GetFromClause(), stmt.GetSortClause(), stmt.GetWindowClause(),
-		[]*pg.Node{stmt.GetWhereClause(), stmt.GetLimitCount(), stmt.GetLimitOffset(), s.scoring.expression()})
+		[]*pg.Node{stmt.GetWhereClause(), stmt.GetLimitCount(), stmt.GetLimitOffset(), s.parts.Score})
 	var shown []*pg.Node
+	s.parts.Shown = s.onlyShown()
 	for i, target := range stmt.GetTargetList() {
-		if s.shown = append(s.shown, !isStar(target.GetResTarget()) && !s.maySortBy(i)); s.shown[i] {
+		if s.parts.Shown[i] {
 			shown = append(shown, target)
 		} else {
 			deciding = append(deciding, target)
 		}
 	}
-	s.needs = s.needed(deciding...)
-	for _, c := range s.needs {
-		if c.query().GetSelectStmt() == nil {
+	allDeciding, ctes := s.query.WithCTEs(deciding...)
+	for _, c := range ctes {
+		if c.Expr.GetCtequery().GetSelectStmt() == nil {
 			return reasonWrites
 		}
-		if slices.Contains(collect[*pg.SelectStmt](c.query()), stmt) {
-			return ReasonCorrelated // by recursion
+		if slices.Contains(ast.All[*pg.SelectStmt](c.Expr), stmt) {
+			return ReasonCorrelated // The search is part of a recursive CTE that it reads.
 		}
 	}
-	all := s.withQueries(deciding...)
 	switch {
-	case has[*pg.RangeTableSample](all):
+	case ast.Has[*pg.RangeTableSample](allDeciding):
 		return reasonFrom
-	case s.exposed && refersOutside(all):
+	case s.query.SeesOuter && scope.RefersOutside(allDeciding):
 		return ReasonCorrelated
 	}
-	s.Deciding, s.Shown = s.namesIn(all), s.namesIn(s.withQueries(shown...))
-	for _, call := range atThisLevel[*pg.FuncCall](shown...) {
-		_, name := splitName(call.GetFuncname())
+	allShown, _ := s.query.WithCTEs(shown...)
+	s.parts.CTEs, s.Deciding, s.Shown = ctes, s.namesIn(allDeciding), s.namesIn(allShown)
+	for _, call := range ast.OutsideSubqueries[*pg.FuncCall](shown...) {
+		_, name := ast.SplitName(call.GetFuncname())
 		s.Expanding = append(s.Expanding, name)
 	}
 	return nil
 }
 
-func (s *Search) callsOutside(root *pg.Node) (names []string) {
-	descend(root, func(node proto.Message) bool {
-		if call, ok := node.(*pg.FuncCall); ok && asScorings(call) == nil {
-			_, name := splitName(call.GetFuncname())
-			names = append(names, name)
-		}
-		return node != proto.Message(s.stmt)
-	})
-	return slices.Compact(slices.Sorted(slices.Values(names)))
-}
+// harmlessOperators are those that nobody would give a side effect.
+var harmlessOperators = []string{"=", "<>", "<", "<=", ">", ">=", "BETWEEN", "NOT BETWEEN", "-", "*"}
 
-func (s *Search) namesIn(root proto.Message) (n Names) {
-	add := func(names *[]string, name string) {
-		if !slices.Contains(*names, name) {
-			*names = append(*names, name)
+func (s *search) namesIn(root proto.Message) Names {
+	var n Names
+	type entry struct {
+		list *[]string
+		name string
+	}
+	seen := map[entry]bool{}
+	add := func(list *[]string, name string) {
+		if e := (entry{list, name}); !seen[e] {
+			seen[e], *list = true, append(*list, name)
 		}
 	}
-	walk(root, func(node proto.Message) {
+	ast.Walk(root, func(node proto.Message) bool {
 		switch node := node.(type) {
 		case *pg.FuncCall:
-			if schema, name := splitName(node.GetFuncname()); (Score{schema, name}) != s.Score {
+			if schema, name := ast.SplitName(node.GetFuncname()); (Score{schema, name}) != s.Score {
 				add(&n.Functions, name)
 			}
 		case *pg.A_Expr:
-			if schema, name := splitName(node.GetName()); (Score{schema, name}) != s.Score && !slices.Contains(plainOperators, name) {
+			if schema, name := ast.SplitName(node.GetName()); (Score{schema, name}) != s.Score && !slices.Contains(harmlessOperators, name) {
 				add(&n.Operators, name)
 			}
 		case *pg.ColumnRef:
-			if qualifier, name := splitName(node.GetFields()); qualifier != "" && name != "" && name != s.Column {
+			if qualifier, name := ast.SplitName(node.GetFields()); qualifier != "" && name != "" && name != s.Column {
 				add(&n.Fields, name)
 			}
 		case *pg.RangeVar:
-			if node != s.source.table && s.named[node] == nil {
-				add(&n.Relations, quote(node.GetSchemaname(), node.GetRelname()))
+			if node != s.parts.Table.Table && !s.query.IsCTE(node) {
+				add(&n.Relations, ast.Quote(node.GetSchemaname(), node.GetRelname()))
 			}
 		case *pg.TypeCast:
 			n.Casts = n.Casts || node.GetArg().GetAConst() == nil && node.GetArg().GetParamRef() == nil
 		}
+		return true
 	})
 	return n
 }
 
-// plainOperators are those that nobody gives a side effect.
-var plainOperators = []string{"=", "<>", "<", "<=", ">", ">=", "BETWEEN", "NOT BETWEEN", "-", "*"}
-
-// isContextual reports whether a statement may mean something else if it is parsed later.
-func isContextual(root *pg.Node) (contextual bool) {
-	descend(root, func(node proto.Message) bool {
-		switch n := node.(type) {
-		case *pg.FuncCall:
-			contextual = contextual || asScorings(n) == nil
-		case *pg.A_Const:
-			contextual = contextual || n.GetSval() != nil
-		case *pg.TypeCast: // Citus quotes its numbers
-			schema, _ := splitName(n.GetTypeName().GetNames())
-			return n.GetArg().GetAConst() == nil || schema != "pg_catalog" || !isType(n.GetTypeName(), numberTypes...)
+// callsOutside returns the sorted names of the functions that the statement calls outside a SELECT.
+func (f *finder) callsOutside(stmt *pg.SelectStmt) (names []string) {
+	if f.calls == nil {
+		f.calls = countCalls(f.root)
+	}
+	inside := countCalls(stmt)
+	for name, calls := range f.calls {
+		if calls > inside[name] {
+			names = append(names, name)
 		}
-		return true
-	})
-	return contextual || len(collect[*pg.RangeVar](root)) > 1
+	}
+	slices.Sort(names)
+	return names
+}
+
+// countCalls counts the calls of each function other than the scores.
+func countCalls(root proto.Message) map[string]int {
+	calls := map[string]int{}
+	for _, call := range ast.All[*pg.FuncCall](root) {
+		if _, name := ast.SplitName(call.GetFuncname()); asScorings(call) == nil {
+			calls[name]++
+		}
+	}
+	return calls
 }

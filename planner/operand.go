@@ -5,20 +5,23 @@ import (
 	"strconv"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/scope"
 )
 
 // An Operand is a parameter, a constant, or an expression for Postgres to compute.
 type Operand struct {
 	// Param is the parameter's number, if it is one.
 	Param int
-	// Text is the constant, and Quoted says that it was written as a string.
+	// Text is the constant, and Quoted is set if it was written as a string.
 	Text   string
 	Quoted bool
 	// Computed is set for an expression.
 	Computed bool
-	// Cast is the quoted name of the last type that it is cast to, if any.
+	// Cast is the quoted name of the type of the outermost cast, if there is one.
 	Cast string
-	// ViaText is set if the first cast is to a type of text or to json.
+	// ViaText is set if the innermost cast is to text, varchar or json.
 	ViaText bool
 
 	viaInteger bool // some cast is to an integer
@@ -30,20 +33,20 @@ var (
 	integerTypes = []string{"int2", "int4", "int8"}
 )
 
-// isType reports whether a type is one of the given names, with no length that could cut a value short.
+// isType reports whether a type has one of the given names, and no length that could truncate a value.
 func isType(t *pg.TypeName, names ...string) bool {
-	_, name := splitName(t.GetNames())
+	_, name := ast.SplitName(t.GetNames())
 	return slices.Contains(names, name) && len(t.GetArrayBounds()) == 0 && (len(t.GetTypmods()) == 0 || name == "sparsevec")
 }
 
-// asOperand reads a parameter or constant under casts to the given types.
+// asOperand reads a parameter or a constant, which may be cast to any of the given types.
 func asOperand(node *pg.Node, types []string) (operand Operand, ok bool) {
 	for cast := node.GetTypeCast(); cast != nil; cast = node.GetTypeCast() {
 		if !isType(cast.GetTypeName(), types...) {
 			return Operand{}, false
 		}
 		if operand.Cast == "" {
-			operand.Cast = quote(splitName(cast.GetTypeName().GetNames()))
+			operand.Cast = ast.Quote(ast.SplitName(cast.GetTypeName().GetNames()))
 		}
 		operand.ViaText = isType(cast.GetTypeName(), textTypes...)
 		operand.viaInteger = operand.viaInteger || isType(cast.GetTypeName(), integerTypes...)
@@ -67,11 +70,11 @@ func asOperand(node *pg.Node, types []string) (operand Operand, ok bool) {
 	return operand, true
 }
 
-// readPage reads LIMIT and OFFSET. Without a subquery, they have the same value each time.
-func (s *Search) readPage() *Reason {
-	limit, offset := s.stmt.GetLimitCount(), s.stmt.GetLimitOffset()
-	if both := list(limit, offset); limit == nil || limit.GetAConst().GetIsnull() || has[*pg.SubLink](both) || has[*pg.ColumnRef](both) ||
-		s.stmt.GetLimitOption() == pg.LimitOption_LIMIT_OPTION_WITH_TIES {
+// readPage reads LIMIT and OFFSET. It refuses subqueries and columns, whose values could differ between two statements.
+func (s *search) readPage() *Reason {
+	limit, offset := s.query.Stmt.GetLimitCount(), s.query.Stmt.GetLimitOffset()
+	if both := ast.List(limit, offset); limit == nil || limit.GetAConst().GetIsnull() || ast.Has[*pg.SubLink](both) || ast.Has[*pg.ColumnRef](both) ||
+		s.query.Stmt.GetLimitOption() == pg.LimitOption_LIMIT_OPTION_WITH_TIES {
 		return ReasonLimit
 	}
 	read := func(node *pg.Node) Operand {
@@ -85,58 +88,54 @@ func (s *Search) readPage() *Reason {
 	return nil
 }
 
-// readQuery reads the query vector. If it is an expression, that may refer to
-// one other source, which the caller will find to have one row.
-func (s *Search) readQuery() *Reason {
-	query := s.scoring.query
+// readQueryVector reads the query vector. An expression may refer to one other
+// source in FROM, and the caller then has to check that this source has a single row.
+func (s *search) readQueryVector() *Reason {
 	var ok bool
-	if s.Query, ok = asOperand(query, vectorTypes); ok {
+	if s.Query, ok = asOperand(s.scoring.query, vectorTypes); ok {
 		return nil
 	}
 	s.Query.Computed = true
-	if columns := atThisLevel[*pg.ColumnRef](query); len(columns) > 0 {
-		others := slices.DeleteFunc(slices.Clone(s.sources), func(other *source) bool {
-			return other == s.source || slices.ContainsFunc(columns, func(column *pg.ColumnRef) bool {
-				_, ok := other.nameOf(column)
-				return !ok
-			})
-		})
-		if len(others) != 1 || others[0].nullable || others[0].renamed && others[0].table != nil {
+	stmt := &pg.SelectStmt{TargetList: []*pg.Node{pg.MakeResTargetNodeWithNameAndVal("vector", s.scoring.query, 0)}}
+	if columns := ast.OutsideSubqueries[*pg.ColumnRef](s.scoring.query); len(columns) > 0 {
+		from := s.otherSourceOf(columns)
+		if from == nil || from.Nullable || from.Renamed && from.Table != nil {
 			return ReasonQuery
 		}
-		s.vectorSource = others[0]
+		stmt.FromClause, stmt.WhereClause, stmt.LimitCount = []*pg.Node{from.Node}, s.conditionsOn(from), pg.MakeAConstIntNode(2, 0)
+		// Without a condition of its own, a second mention of the searched table has all its rows.
+		if from.Table.GetRelname() == s.parts.Table.Table.GetRelname() && stmt.GetWhereClause() == nil {
+			return ReasonQuery
+		}
 	}
-	vector := s.vectorSelect()
-	if from := s.vectorSource; refersOutside(s.withQueries(vector)) ||
-		from != nil && from.table != nil && s.source.table.GetRelname() == from.table.GetRelname() && vector.GetSelectStmt().GetWhereClause() == nil {
+	s.parts.QuerySelect = ast.Select(stmt)
+	if all, _ := s.query.WithCTEs(s.parts.QuerySelect); scope.RefersOutside(all) {
 		return ReasonQuery
 	}
 	return nil
 }
 
-// vectorSelect returns a SELECT of the query vector, for at most two rows of its source.
-func (s *Search) vectorSelect() *pg.Node {
-	stmt := &pg.SelectStmt{TargetList: []*pg.Node{pg.MakeResTargetNodeWithNameAndVal("vector", s.scoring.query, 0)}}
-	if s.vectorSource == nil {
-		return selection(stmt)
-	}
-	conditions := conjuncts(s.stmt.GetWhereClause())
-	// The ON of an inner join is as good as WHERE.
-	for pending := slices.Clone(s.stmt.GetFromClause()); len(pending) > 0; pending = pending[1:] {
-		if join := pending[0].GetJoinExpr(); join.GetJointype() == pg.JoinType_JOIN_INNER {
-			conditions, pending = append(conditions, conjuncts(join.GetQuals())...), append(pending, join.GetLarg(), join.GetRarg())
+// otherSourceOf returns the one source, other than the searched table, that may have all the columns, or nil.
+func (s *search) otherSourceOf(columns []*pg.ColumnRef) (found *scope.Source) {
+	for _, from := range s.query.Sources {
+		if from == s.parts.Table || slices.ContainsFunc(columns, func(column *pg.ColumnRef) bool { return from.ColumnName(column) == "" }) {
+			continue
 		}
+		if found != nil {
+			return nil
+		}
+		found = from
 	}
-	stmt.FromClause, stmt.LimitCount = []*pg.Node{s.vectorSource.node}, pg.MakeAConstIntNode(2, 0)
-	stmt.WhereClause = and(slices.DeleteFunc(conditions, func(condition *pg.Node) bool { return !s.vectorSource.isAllOf(condition) })...)
-	return selection(stmt)
+	return found
 }
 
-// isAllOf reports whether a condition has columns, and each is qualified by the source's name.
-func (s *source) isAllOf(condition *pg.Node) bool {
-	columns := collect[*pg.ColumnRef](condition)
-	return len(columns) > 0 && !has[*pg.SubLink](condition) && !slices.ContainsFunc(columns, func(column *pg.ColumnRef) bool {
-		qualifier, _ := splitName(column.GetFields())
-		return qualifier == "" || qualifier != s.alias
-	})
+// conditionsOn returns the conditions in WHERE, and in the ON of inner joins, that are about one source alone.
+func (s *search) conditionsOn(from *scope.Source) *pg.Node {
+	conditions := ast.Conjuncts(s.query.Stmt.GetWhereClause())
+	for pending := slices.Clone(s.query.Stmt.GetFromClause()); len(pending) > 0; pending = pending[1:] {
+		if join := pending[0].GetJoinExpr(); join.GetJointype() == pg.JoinType_JOIN_INNER {
+			conditions, pending = append(conditions, ast.Conjuncts(join.GetQuals())...), append(pending, join.GetLarg(), join.GetRarg())
+		}
+	}
+	return ast.And(slices.DeleteFunc(conditions, func(condition *pg.Node) bool { return !from.Owns(condition) })...)
 }

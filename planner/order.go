@@ -1,137 +1,57 @@
 package planner
 
 import (
-	"cmp"
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
-	"google.golang.org/protobuf/proto"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/rewrite"
 )
 
-// sortExpression returns what a sort key stands for. As in Postgres, a number
-// is a position in the select list, and a bare name is looked up there first.
-//
-// Behind a star a position depends on the catalog. It is taken for that of the
-// last score, which is right if the SELECT has so many columns.
-func sortExpression(stmt *pg.SelectStmt, key *pg.Node) (expr *pg.Node, columns int) {
-	position, targets := int(key.GetAConst().GetIval().GetIval()), stmt.GetTargetList()
-	qualifier, name := splitName(key.GetColumnRef().GetFields())
-	for i, item := range targets {
-		target := item.GetResTarget()
-		if position > 0 && isStar(target) {
-			for j := len(targets) - 1; !isStar(targets[j].GetResTarget()); j-- {
-				if value := targets[j].GetResTarget().GetVal(); firstScorings(value) != nil {
-					return value, position + len(targets) - 1 - j
-				}
-			}
-			break
-		}
-		if position == i+1 || qualifier == "" && name != "" && name == outputName(target) {
-			return target.GetVal(), 0
-		}
-	}
-	return key, 0
-}
-
-func isStar(target *pg.ResTarget) bool {
-	value := target.GetVal()
-	return slices.ContainsFunc(slices.Concat(value.GetColumnRef().GetFields(), value.GetAIndirection().GetIndirection()),
-		func(part *pg.Node) bool { return part.GetAStar() != nil })
-}
-
-// outputName returns a target's name, if it has an alias or is a call.
-func outputName(target *pg.ResTarget) string {
-	value := target.GetVal()
-	for value.GetTypeCast() != nil {
-		value = value.GetTypeCast().GetArg()
-	}
-	_, function := splitName(value.GetFuncCall().GetFuncname())
-	return cmp.Or(target.GetName(), function)
-}
-
-// sortedScorings returns the scorings of the first score that the SELECT sorts by.
-func (at *site) sortedScorings() []scoring {
-	for _, key := range at.stmt.GetSortClause() {
-		expr, _ := sortExpression(at.stmt, key.GetSortBy().GetNode())
-		if window := at.rankWindow(expr.GetFuncCall()); window != nil {
-			expr = window.GetOrderClause()[0]
-		}
-		if found := firstScorings(expr); found != nil {
-			return found
-		}
-	}
-	return nil
-}
-
-// rankWindow returns the window that gives the order of a call whose value depends only on the rows before it.
-func (at *site) rankWindow(call *pg.FuncCall) *pg.WindowDef {
-	schema, name := splitName(call.GetFuncname())
-	if schema != "" && schema != "pg_catalog" || name != "rank" && name != "dense_rank" && name != "row_number" {
-		return nil
-	}
-	window := call.GetOver()
-	for _, named := range at.stmt.GetWindowClause() {
-		if name := named.GetWindowDef().GetName(); name == window.GetName() || name == window.GetRefname() {
-			if window = named.GetWindowDef(); window.GetRefname() != "" {
-				return nil
-			}
-			break
-		}
-	}
-	if len(window.GetOrderClause()) == 0 {
-		return nil
-	}
-	return window
-}
-
-// keys returns the order of the result, with an expression for each key.
-func (s *Search) keys() (keys []*pg.SortBy) {
-	for i, item := range s.stmt.GetSortClause() {
-		key := proto.CloneOf(item.GetSortBy())
-		key.Node, _ = sortExpression(s.stmt, item.GetSortBy().GetNode())
-		if i > 0 || !s.ranked {
+// sortKeys returns the order of the result, with positions and names replaced
+// by their expressions, and a leading rank by the keys of its window.
+func (s *search) sortKeys() (keys []*pg.SortBy) {
+	for i, item := range s.query.Stmt.GetSortClause() {
+		key := ast.Shallow(item.GetSortBy())
+		if key.Node, _ = s.query.sortExpression(key.GetNode()); i > 0 || !s.parts.SortedByRank {
 			keys = append(keys, key)
 			continue
 		}
-		for _, windowKey := range s.rankWindow(key.GetNode().GetFuncCall()).GetOrderClause() {
+		for _, windowKey := range s.query.rankWindow(key.GetNode().GetFuncCall()).GetOrderClause() {
 			keys = append(keys, windowKey.GetSortBy())
 		}
 	}
 	return keys
 }
 
-func descending(key *pg.SortBy) bool { return key.GetSortbyDir() == pg.SortByDir_SORTBY_DESC }
-
-func nullsFirst(key *pg.SortBy) bool {
-	nulls := key.GetSortbyNulls()
-	return nulls == pg.SortByNulls_SORTBY_NULLS_FIRST || descending(key) && nulls != pg.SortByNulls_SORTBY_NULLS_LAST
-}
-
-func (s *Search) readOrder() *Reason {
-	first := s.stmt.GetSortClause()[0].GetSortBy()
-	expr, columns := sortExpression(s.stmt, first.GetNode())
-	window := s.rankWindow(expr.GetFuncCall())
-	if s.ranked = window != nil; s.ranked && (descending(first) || len(first.GetUseOp()) > 0 || len(window.GetPartitionClause()) > 0) {
-		return ReasonSortKey
+func (s *search) readOrder() *Reason {
+	first := s.query.Stmt.GetSortClause()[0].GetSortBy()
+	expr, columns := s.query.sortExpression(first.GetNode())
+	if window := s.query.rankWindow(expr.GetFuncCall()); window != nil {
+		if ast.Descending(first) || len(first.GetUseOp()) > 0 || len(window.GetPartitionClause()) > 0 {
+			return ReasonSortKey
+		}
+		s.parts.SortedByRank = true
 	}
-	keys := s.keys()
-	s.NullsFirst, s.TieBreaker, s.Assumed.Columns = nullsFirst(keys[0]), len(keys) > 1, columns
-	f, reason := s.bestFirst(keys[0])
-	// The score's own order is one that rounded scores allow, unless something else is to settle their ties.
+	keys := s.sortKeys()
+	s.NullsFirst, s.TieBreaker, s.Assumed.Columns = ast.NullsFirst(keys[0]), len(keys) > 1, columns
+	f, reason := s.checkBestFirst(keys[0])
+	// Sorting by the exact score is a valid order for a rounded one, unless later keys must break the ties that rounding makes.
 	if reason == nil && f.rounded && s.TieBreaker {
 		return ReasonSortKey
 	}
 	return reason
 }
 
-// bestFirst checks that a key sorts the best scores first.
-func (s *Search) bestFirst(key *pg.SortBy) (form, *Reason) {
-	f, ok := s.scoring.form(key.GetNode())
+// checkBestFirst checks that a key sorts the best scores first, and records what it assumes about parameters.
+func (s *search) checkBestFirst(key *pg.SortBy) (monotone, *Reason) {
+	f, ok := s.scoring.asMonotone(key.GetNode())
 	if !ok || len(key.GetUseOp()) > 0 {
 		return f, ReasonSortKey
 	}
-	factor := -f.sign
-	if descending(key) {
+	factor := -f.sign // what the key must be multiplied by to sort the best first
+	if ast.Descending(key) {
 		factor = f.sign
 	}
 	switch assumed := &s.Assumed; {
@@ -148,47 +68,53 @@ func (s *Search) bestFirst(key *pg.SortBy) (form, *Reason) {
 	return f, nil
 }
 
-// readWindows allows just ranks in the order of the result, or in a coarser
-// one. The rows that such a rank counts are all on the page or before it.
-func (s *Search) readWindows() *Reason {
-	keys := s.keys()
+// readWindows allows only ranks whose order is a prefix of the result's. All the rows
+// that such a rank counts are on the page or before it, so the restriction keeps them.
+func (s *search) readWindows() *Reason {
+	stmt, keys := s.query.Stmt, s.sortKeys()
+	clauses := slices.Concat(stmt.GetTargetList(), stmt.GetSortClause())
+	windows := ast.OutsideSubqueries[*pg.WindowDef](clauses...)
+	if len(windows) == 0 {
+		return nil
+	}
+	// No later sort key may depend on a window. A position after a star might.
+	inTargets, checked := len(ast.OutsideSubqueries[*pg.WindowDef](stmt.GetTargetList()...)) > 0, map[any]bool{}
 	for _, key := range keys[1:] {
-		// Behind a star, a position could be a window's.
-		if len(atThisLevel[*pg.WindowDef](key.GetNode())) > 0 ||
-			key.GetNode().GetAConst() != nil && len(atThisLevel[*pg.WindowDef](s.stmt.GetTargetList()...)) > 0 {
+		expr := key.GetNode()
+		if !checked[expr] && len(ast.OutsideSubqueries[*pg.WindowDef](expr)) > 0 || expr.GetAConst() != nil && inTargets {
 			return ReasonAllRows
 		}
+		checked[expr] = true
 	}
-	clauses := slices.Concat(s.stmt.GetTargetList(), s.stmt.GetSortClause())
-	calls := slices.DeleteFunc(atThisLevel[*pg.FuncCall](clauses...), func(call *pg.FuncCall) bool { return call.GetOver() == nil })
-	if len(calls) != len(atThisLevel[*pg.WindowDef](clauses...)) {
-		return ReasonAllRows // such as JSON_ARRAYAGG
+	calls := slices.DeleteFunc(ast.OutsideSubqueries[*pg.FuncCall](clauses...), func(call *pg.FuncCall) bool { return call.GetOver() == nil })
+	if len(calls) != len(windows) {
+		return ReasonAllRows // A window belongs to special syntax, such as JSON_ARRAYAGG.
 	}
 	for _, call := range calls {
-		window := s.rankWindow(call)
-		if window == nil || !s.leads(window.GetOrderClause(), keys) {
+		window := s.query.rankWindow(call)
+		if window == nil || !checked[window] && !s.isPrefix(window.GetOrderClause(), keys) {
 			return ReasonAllRows
 		}
-		s.ranks = append(s.ranks, call)
+		checked[window], s.parts.Ranks = true, append(s.parts.Ranks, rewrite.Rank{Call: call, Window: window})
 	}
 	return nil
 }
 
-// leads reports whether an order is the start of the result's.
-func (s *Search) leads(order []*pg.Node, keys []*pg.SortBy) bool {
+// isPrefix reports whether a window's order is a prefix of keys.
+func (s *search) isPrefix(order []*pg.Node, keys []*pg.SortBy) bool {
 	if len(order) > len(keys) {
 		return false
 	}
 	for i, item := range order {
 		key := item.GetSortBy()
-		if nullsFirst(key) != nullsFirst(keys[i]) {
+		if ast.NullsFirst(key) != ast.NullsFirst(keys[i]) {
 			return false
 		}
 		if i == 0 {
-			if f, reason := s.bestFirst(key); reason != nil || f.rounded {
+			if f, reason := s.checkBestFirst(key); reason != nil || f.rounded {
 				return false
 			}
-		} else if !proto.Equal(key.GetNode(), keys[i].GetNode()) || descending(key) != descending(keys[i]) ||
+		} else if !ast.Equal(key.GetNode(), keys[i].GetNode()) || ast.Descending(key) != ast.Descending(keys[i]) ||
 			len(key.GetUseOp())+len(keys[i].GetUseOp()) > 0 {
 			return false
 		}
@@ -196,25 +122,31 @@ func (s *Search) leads(order []*pg.Node, keys []*pg.SortBy) bool {
 	return true
 }
 
-// maySortBy reports whether a sort key that the twins keep may refer to target number i.
-func (s *Search) maySortBy(i int) bool {
-	targets, keys := s.stmt.GetTargetList(), s.stmt.GetSortClause()
-	if !s.ranked {
-		keys = keys[1:]
+// onlyShown reports, for each item of the select list, whether it can be replaced by
+// NULL without changing the order. Stars cannot, nor items that a sort key may refer to.
+func (s *search) onlyShown() (shown []bool) {
+	keys := s.query.Stmt.GetSortClause()
+	if !s.parts.SortedByRank {
+		keys = keys[1:] // The first is replaced by the score.
 	}
-	target := targets[i].GetResTarget()
-	behindStar := slices.ContainsFunc(targets[:i], func(before *pg.Node) bool { return isStar(before.GetResTarget()) })
-	return slices.ContainsFunc(keys, func(item *pg.Node) bool {
-		key := item.GetSortBy().GetNode()
-		if position := int(key.GetAConst().GetIval().GetIval()); position > 0 {
-			return position == i+1 || behindStar
+	positions, names := map[int]bool{}, map[string]bool{}
+	for _, item := range keys {
+		if key := item.GetSortBy().GetNode(); positionOf(key) > 0 {
+			positions[positionOf(key)] = true
+		} else if name := bareName(key); name != "" {
+			names[name] = true
 		}
-		qualifier, name := splitName(key.GetColumnRef().GetFields())
-		if known := outputName(target); qualifier != "" || name == "" || known != "" {
-			return qualifier == "" && name != "" && name == known
+	}
+	for i, item := range s.query.Stmt.GetTargetList() {
+		target := item.GetResTarget()
+		name := outputName(target)
+		if name == "" {
+			_, name = ast.SplitName(target.GetVal().GetColumnRef().GetFields())
 		}
-		// Postgres has many rules for the name of an expression, and only these two are plain.
-		_, column := splitName(target.GetVal().GetColumnRef().GetFields())
-		return column == name || column == "" && target.GetVal().GetAExpr().GetKind() != pg.A_Expr_Kind_AEXPR_OP
-	})
+		// Postgres has many rules for naming other expressions, so any but an operator's may have any name.
+		byName := names[name] || name == "" && len(names) > 0 && target.GetVal().GetAExpr().GetKind() != pg.A_Expr_Kind_AEXPR_OP
+		byPosition := positions[i+1] || len(positions) > 0 && i > s.query.index().firstStar
+		shown = append(shown, !isStar(target) && !byName && !byPosition)
+	}
+	return shown
 }

@@ -2,95 +2,122 @@ package planner
 
 import (
 	"bytes"
-	"strconv"
+	"crypto/sha256"
+	"fmt"
 	"unicode/utf8"
 
-	lru "github.com/hashicorp/golang-lru/v2"
+	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/cache"
+	"github.com/pgsindi/pgsindi/planner/internal/scan"
 )
 
-const (
-	cachedPlans = 1024
-	// maxCachedText is the length of the longest statement whose plan is kept.
-	maxCachedText = 8 << 10
-)
-
-// A Planner plans statements and remembers their shapes. It is safe for concurrent use.
+// A Planner plans statements, and caches the results within a fixed amount of memory. It is safe for concurrent use.
 type Planner struct {
-	cache *lru.Cache[string, *Plan]
+	plans *cache.Cache[digest, *Plan] // nil for a statement without a search
+	trees *cache.Cache[digest, *tree]
+	texts *cache.Cache[textKey, string] // empty for a statement that cannot be rewritten
 }
 
-// New returns a Planner with an empty cache.
+// New returns a Planner with empty caches.
 func New() *Planner {
-	cache, _ := lru.New[string, *Plan](cachedPlans) // fails only for a size below 1
-	return &Planner{cache}
+	return &Planner{cache.New[digest, *Plan](planCacheBytes), cache.New[digest, *tree](treeCacheBytes), cache.New[textKey, string](textCacheBytes)}
 }
 
-// Plan returns the plan of sql, which is UTF-8 with standard_conforming_strings
-// on. If the plan is Lifted, literal is the value of its added parameter. An
-// EXECUTE gets a plan only if executes is set.
+// Plan returns the plan of sql, which must be UTF-8 and be meant for
+// standard_conforming_strings = on. If the plan is Lifted, literal is the value
+// of its added parameter. An EXECUTE gets a plan only if executes is set.
 //
 // The plan is nil for a text without a search, for a syntax error, and for a
-// text too long or deep to parse safely.
+// text that is too long or too deep to parse safely.
 func (p *Planner) Plan(sql []byte, executes bool) (plan *Plan, literal []byte) {
 	if !mentionsSearch(sql) && (!executes || !mentionsExecute(sql)) || !utf8.Valid(sql) {
 		return nil, nil
 	}
-	text, ok := scan(sql)
+	text, ok := scan.Read(sql)
 	switch {
 	case !ok:
 		return nil, nil
-	case text.several:
+	case text.Several:
 		return p.planScript(sql, executes), nil
-	case executes && text.isExecute():
+	case executes && (text.StartsWith("execute") || text.StartsWith("explain") && text.Has("execute")):
 		return planExecute(string(sql)), nil
-	case !text.is(text.tokens[0], "select", "with", "(", "table", "values", "insert", "update", "delete", "merge", "create", "declare", "prepare", "explain", "show"):
+	case !text.StartsWith("select", "with", "(", "table", "values", "insert", "update", "delete", "merge", "create", "declare", "prepare", "explain", "show"):
 		return nil, nil
 	}
-	// Statements that differ only in their vector share a plan.
-	if shape, literal, uses := text.lift(); uses > 0 {
-		// The prefix keeps a shape apart from a statement that was sent in just that form.
-		if plan := p.cached(sql, strconv.Itoa(uses)+" "+shape, func() *Plan { return analyze(parse(shape), text.params, uses) }); plan != nil {
+	// Lifting lets statements that differ only in their vector share a plan.
+	if shape, literal, uses := text.Lift(SparseIP, InnerProduct, Inlined, "#"); uses > 0 {
+		if plan := p.plan(input{sql: string(shape), params: text.Params, lifted: uses}, &text); plan != nil {
 			return plan, literal
 		}
 	}
-	return p.cached(sql, "0 "+string(sql), func() *Plan { return analyze(parse(string(sql)), text.params, 0) }), nil
+	return p.plan(input{sql: string(sql), params: text.Params}, &text), nil
 }
 
-func (p *Planner) cached(sql []byte, key string, analyze func() *Plan) *Plan {
-	plan, ok := p.cache.Get(key)
+// Prepared returns the plan of a statement that PREPARE made, given the whole message
+// that prepared it, its name and its number of parameters. The plan is nil unless it has Searches.
+func (p *Planner) Prepared(message []byte, name string, params int) *Plan {
+	// What a backslash meant depends on the session's settings when the message was sent.
+	if name == "" || !mentionsSearch(message) || !utf8.Valid(message) || bytes.ContainsRune(message, '\\') {
+		return nil
+	}
+	text, ok := scan.Read(message)
 	if !ok {
-		if plan = analyze(); plan != nil {
-			plan.Outline = outline(sql)
+		return nil
+	}
+	return p.plan(input{sql: string(message), prepared: name, params: params}, &text)
+}
+
+// An input is all that a plan is made from. The plan keeps it, in order to parse the statement again.
+type input struct {
+	sql      string
+	prepared string // if set, the statement is the one that sql prepares under this name
+	params   int
+	lifted   int // the number of places in sql where parameter params+1 stands for a literal
+}
+
+// A digest identifies an input, so that the caches' keys are small.
+type digest [sha256.Size]byte
+
+// plan returns the plan of an input from the cache, or makes it. sent is the text as the client sent it.
+func (p *Planner) plan(in input, sent *scan.Text) *Plan {
+	id := sha256.Sum256(append(fmt.Appendf(make([]byte, 0, len(in.sql)+32), "%d %d %q", in.params, in.lifted, in.prepared), in.sql...))
+	return p.plans.Get(id, func() (*Plan, int) {
+		plan, parsed := analyze(in.parse(), in)
+		if plan == nil {
+			return nil, 0
 		}
-		if len(key) <= maxCachedText {
-			p.cache.Add(key, plan)
+		if plan.Outline = sent.Outline(); parsed != nil {
+			plan.planner, plan.input, plan.id = p, in, id
+			plan.Searches = fit(plan.Searches, bytesFactor*len(in.sql)+baseBytes)
+			p.trees.Add(id, parsed, parsed.bytes) // The caller is about to ask for rewritten statements.
+		}
+		return plan, len(plan.input.sql) + len(plan.Outline) + bytesOf(plan.Searches)
+	})
+}
+
+func (in input) parse() (root *pg.Node) {
+	if in.prepared == "" {
+		return ast.Parse(in.sql)
+	}
+	for _, stmt := range ast.ParseAll(in.sql) {
+		if prepare := stmt.GetStmt().GetPrepareStmt(); prepare.GetName() == in.prepared {
+			if root != nil {
+				return nil // The name was prepared twice, and there is no telling which statement it now has.
+			}
+			root = prepare.GetQuery()
 		}
 	}
-	return plan
+	return root
 }
 
-// mentionsSearch is the cheap test that nearly every relayed statement fails.
+// mentionsSearch is a cheap test that rules out nearly every statement without a search.
 func mentionsSearch(sql []byte) bool {
 	return bytes.Contains(sql, []byte(Operator)) ||
-		containsAround(sql, '_', SparseIP) || containsAround(sql, '_', InnerProduct) ||
-		containsAround(sql, '.', "sindi.status")
+		scan.Contains(sql, '_', SparseIP) || scan.Contains(sql, '_', InnerProduct) || scan.Contains(sql, '.', "sindi.status")
 }
 
 func mentionsExecute(sql []byte) bool {
-	return containsAround(sql, 'x', "execute") || containsAround(sql, 'X', "eXecute")
-}
-
-// containsAround finds word in any case, by way of a byte of it that must be as given.
-func containsAround(text []byte, anchor byte, word string) bool {
-	lead := bytes.IndexByte([]byte(word), anchor)
-	for start := 0; start+len(word) <= len(text); start++ {
-		skip := bytes.IndexByte(text[start+lead:], anchor)
-		if start += skip; skip < 0 || start+len(word) > len(text) {
-			return false
-		}
-		if text[start]|0x20 == word[0] && bytes.EqualFold(text[start:start+len(word)], []byte(word)) {
-			return true
-		}
-	}
-	return false
+	return scan.Contains(sql, 'x', "execute") || scan.Contains(sql, 'X', "eXecute")
 }

@@ -18,16 +18,16 @@ var (
 )
 
 // TestScripts runs testdata/*.txt; -rewrite records new results. Each line of
-// a case is a message, for one of the commands "plan" and "twins".
+// a case is a message, for one of the commands "plan" and "rewrite".
 func TestScripts(t *testing.T) {
-	for _, script := range []string{"answered", "declined", "filters", "messages", "twins"} {
+	for _, script := range []string{"answered", "declined", "filters", "messages", "rewrites"} {
 		planner := New()
 		datadriven.RunTest(t, "testdata/"+script+".txt", func(_ *testing.T, d *datadriven.TestData) string {
 			var out []string
 			for sql := range strings.SplitSeq(d.Input, "\n") {
 				plan, literal := planner.Plan([]byte(sql), true)
-				if d.Cmd == "twins" {
-					out = append(out, twinsOf(plan)...)
+				if d.Cmd == "rewrite" {
+					out = append(out, rewritesOf(plan)...)
 				} else {
 					out = append(out, describe(plan, sql, literal))
 				}
@@ -112,14 +112,14 @@ func (o Operand) String() string {
 	return strings.TrimSuffix(o.Text+"::"+strings.NewReplacer(`"pg_catalog".`, "", `"`, "").Replace(o.Cast), "::")
 }
 
-// twinsOf returns the twins of each search, and the statement with all settled.
-func twinsOf(p *Plan) (twins []string) {
+// rewritesOf returns the rewritten statements of each search, and the statement with all searches pinned.
+func rewritesOf(p *Plan) (statements []string) {
 	add := func(name string) func(string, *Reason) {
 		return func(sql string, reason *Reason) {
 			if reason != nil {
 				sql = reason.Name
 			}
-			twins = append(twins, name+": "+sql)
+			statements = append(statements, name+": "+sql)
 		}
 	}
 	draft := p.Draft()
@@ -132,15 +132,15 @@ func twinsOf(p *Plan) (twins []string) {
 			key = compositeKey
 		}
 		for kind, name := range []string{"restricted", "unrestricted", "best", "zeros", "nulls", "passing", "estimate", "vector", "page", "width"} {
-			if kind := Twin(kind); (s.Top || kind > Unrestricted) && (s.Query.Computed || kind != Vector) && (s.Limit.Computed || kind != Page) &&
+			if kind := RewriteKind(kind); (s.Top || kind > Unrestricted) && (s.Query.Computed || kind != Vector) && (s.Limit.Computed || kind != Page) &&
 				(s.Assumed.Columns > 0 || kind != Width) {
-				add(name)(draft.Twin(kind, s, key))
+				add(name)(draft.Rewrite(kind, s, key))
 			}
 		}
-		draft = draft.Settle(s, key)
+		draft = draft.Pin(s, key)
 	}
 	add("settled")(draft.SQL())
-	return twins
+	return statements
 }
 
 func TestStatementsThatDifferInTheirVectorShareAPlan(t *testing.T) {
@@ -165,7 +165,7 @@ func FuzzPlan(f *testing.F) {
 	scripts, _ := filepath.Glob("testdata/*.txt")
 	for _, script := range scripts {
 		text, _ := os.ReadFile(script)
-		for _, match := range regexp.MustCompile(`(?ms)^(?:plan|twins)\n(.*?)\n----`).FindAllSubmatch(text, -1) {
+		for _, match := range regexp.MustCompile(`(?ms)^(?:plan|rewrite)\n(.*?)\n----`).FindAllSubmatch(text, -1) {
 			for sql := range strings.SplitSeq(string(match[1]), "\n") {
 				f.Add(sql)
 			}
@@ -181,6 +181,6 @@ func FuzzPlan(f *testing.F) {
 				t.Errorf("inconsistent plan: %s", describe(plan, sql, nil))
 			}
 		}
-		twinsOf(plan)
+		rewritesOf(plan)
 	})
 }

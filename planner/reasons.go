@@ -4,11 +4,11 @@ package planner
 type Reason struct {
 	// Name identifies it in logs and metrics.
 	Name string
-	// Cause and Remedy are for the user.
+	// Cause tells the user what happened, and Remedy what to change.
 	Cause, Remedy string
 }
 
-// The reasons that the caller can find too, from values or from the catalog.
+// These reasons are exported because the caller can also arrive at them, from parameters or from the catalog.
 var (
 	ReasonSortKey = &Reason{"sort_key", "the first sort key is not the plain score",
 		"Start ORDER BY with the score, or with its negation."}
@@ -37,6 +37,8 @@ var (
 		"Write first, and search in a statement of its own."}
 	reasonTooMany = &Reason{"too_many", "the statement has more than 32 searches, or nests them too deeply",
 		"Send them as several statements."}
+	reasonTooComplex = &Reason{"too_complex", "the statement is too complex to rewrite quickly",
+		"Search in a statement of its own, or in a subquery with few tables and CTEs."}
 	reasonRewrite = &Reason{"rewrite", "the statement cannot be rewritten faithfully",
 		"Simplify its select list and WHERE clause."}
 )

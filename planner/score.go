@@ -8,27 +8,29 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
 )
 
-// A scoring is a call of a score, with a column on one side.
+// A scoring is a call of a score, with one argument taken as the searched column and the other as the query vector.
 type scoring struct {
-	node   proto.Message
+	call   proto.Message
 	score  Score
 	column *pg.ColumnRef
 	query  *pg.Node
 }
 
-// asScorings returns a scoring for each side of a call that is a column.
+// asScorings returns a scoring for each argument of a call that is a column.
 func asScorings(node proto.Message) (found []scoring) {
 	var score Score
 	var args []*pg.Node
 	switch n := node.(type) {
 	case *pg.FuncCall:
-		if score.Schema, score.Name = splitName(n.GetFuncname()); slices.Contains([]string{SparseIP, InnerProduct, Inlined}, score.Name) {
+		if score.Schema, score.Name = ast.SplitName(n.GetFuncname()); slices.Contains([]string{SparseIP, InnerProduct, Inlined}, score.Name) {
 			args = n.GetArgs()
 		}
 	case *pg.A_Expr:
-		if score.Schema, score.Name = splitName(n.GetName()); score.Name == Operator && n.GetKind() == pg.A_Expr_Kind_AEXPR_OP {
+		if score.Schema, score.Name = ast.SplitName(n.GetName()); score.Name == Operator && n.GetKind() == pg.A_Expr_Kind_AEXPR_OP {
 			args = []*pg.Node{n.GetLexpr(), n.GetRexpr()}
 		}
 	}
@@ -38,7 +40,7 @@ func asScorings(node proto.Message) (found []scoring) {
 	// A score is symmetric, so the names of its arguments do not matter.
 	plain := func(arg *pg.Node) *pg.Node { return cmp.Or(arg.GetNamedArgExpr().GetArg(), arg) }
 	for i, arg := range args {
-		// An HNSW index on a column without dimensions has its users cast the column.
+		// Users cast the column in order to match an HNSW index on a column that has no dimensions.
 		if arg = plain(arg); isType(arg.GetTypeCast().GetTypeName(), "sparsevec", "jsonb") {
 			arg = arg.GetTypeCast().GetArg()
 		}
@@ -50,44 +52,47 @@ func asScorings(node proto.Message) (found []scoring) {
 }
 
 // firstScorings returns the scorings of the first call of a score in an expression.
-func firstScorings(expr *pg.Node) []scoring {
-	for _, node := range atThisLevel[proto.Message](expr) {
-		if found := asScorings(node); found != nil {
-			return found
+func firstScorings(expr *pg.Node) (found []scoring) {
+	ast.Walk(expr, func(node proto.Message) bool {
+		if found == nil {
+			found = asScorings(node)
 		}
-	}
-	return nil
+		_, subquery := node.(*pg.SelectStmt)
+		return found == nil && !subquery
+	})
+	return found
 }
 
 func (s scoring) expression() *pg.Node {
-	if call, ok := s.node.(*pg.FuncCall); ok {
+	if call, ok := s.call.(*pg.FuncCall); ok {
 		return &pg.Node{Node: &pg.Node_FuncCall{FuncCall: call}}
 	}
-	return &pg.Node{Node: &pg.Node_AExpr{AExpr: s.node.(*pg.A_Expr)}}
+	return &pg.Node{Node: &pg.Node_AExpr{AExpr: s.call.(*pg.A_Expr)}}
 }
 
-// A form is an expression that rises or falls with the inner product.
-type form struct {
-	// sign is 1 if it rises and -1 if it falls, leaving out any factor.
+// A monotone is an expression that only rises or only falls with the inner product.
+type monotone struct {
+	// sign is 1 if it rises and -1 if it falls, before it is multiplied by factor.
 	sign float64
-	// rounded is set if it can make ties of scores that differ. If not, it is the product times its sign and its factor.
+	// rounded is set if different scores can give the same value. Otherwise the
+	// value is exactly the inner product times sign and factor.
 	rounded bool
-	factor  int      // a parameter that it is multiplied by
+	factor  int      // a parameter that it is multiplied by, or 0
 	finite  []int    // parameters that are added to it
-	same    [][2]int // its score is that of the scoring if these parameters are equal
+	same    [][2]int // pairs of parameters that must be equal for its score to be the search's
 }
 
 var numberTypes = []string{"int2", "int4", "int8", "float4", "float8", "numeric"}
 
-// builtInOperator returns the name of an operator, unless that is written with a schema of the user's.
+// builtInOperator returns the name of an operator, or "" if it is qualified by a schema other than pg_catalog.
 func builtInOperator(operation *pg.A_Expr) string {
-	if schema, name := splitName(operation.GetName()); schema == "" || schema == "pg_catalog" {
+	if schema, name := ast.SplitName(operation.GetName()); schema == "" || schema == "pg_catalog" {
 		return name
 	}
 	return ""
 }
 
-// asNumber reads a parameter or a constant. In -1::float8, the minus is no part of the constant.
+// asNumber reads a numeric parameter or constant. It allows for a minus sign, which in -1::float8 is an operator.
 func asNumber(node *pg.Node) (Operand, bool) {
 	if builtInOperator(node.GetAExpr()) != "-" || node.GetAExpr().GetLexpr() != nil {
 		return asOperand(node, numberTypes)
@@ -97,19 +102,20 @@ func asNumber(node *pg.Node) (Operand, bool) {
 	return operand, ok && operand.Param == 0
 }
 
-// form reads an expression as a function of the scoring.
-func (s scoring) form(expr *pg.Node) (f form, ok bool) {
-	if same, ok := alike(expr, s.expression()); ok {
-		return form{sign: s.score.Sign(), same: same}, true
+// asMonotone reads an expression as a monotone function of the scoring.
+func (s scoring) asMonotone(expr *pg.Node) (f monotone, ok bool) {
+	// A driver may give each use of one value a parameter of its own.
+	if same, ok := ast.EqualButForParams(expr, s.expression()); ok {
+		return monotone{sign: s.score.Sign(), same: same}, true
 	}
 	if cast := expr.GetTypeCast(); isType(cast.GetTypeName(), "float8", "float4", "numeric") {
-		f, ok = s.form(cast.GetArg())
+		f, ok = s.asMonotone(cast.GetArg())
 		f.rounded = f.rounded || !isType(cast.GetTypeName(), "float8")
 		return f, ok
 	}
 	operation := expr.GetAExpr()
 	operator := builtInOperator(operation)
-	if operator == "" || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
+	if !slices.Contains([]string{"+", "-", "*", "/"}, operator) || operation.GetKind() != pg.A_Expr_Kind_AEXPR_OP {
 		return f, false
 	}
 	left, right := operation.GetLexpr(), operation.GetRexpr()
@@ -117,21 +123,21 @@ func (s scoring) form(expr *pg.Node) (f form, ok bool) {
 		left = pg.MakeAConstIntNode(0, 0)
 	}
 	if other, isOperand := asNumber(right); isOperand {
-		f, ok = s.form(left)
+		f, ok = s.asMonotone(left)
 		return f, ok && f.apply(operator, other)
 	}
 	other, isOperand := asNumber(left)
 	if !isOperand || operator == "/" {
 		return f, false
 	}
-	if f, ok = s.form(right); operator == "-" {
+	if f, ok = s.asMonotone(right); operator == "-" {
 		f.sign = -f.sign
 	}
 	return f, ok && f.apply(operator, other)
 }
 
-// apply puts the form to the left of an operator, and reports whether that leaves a form.
-func (f *form) apply(operator string, operand Operand) bool {
+// apply turns f into "f operator operand", and reports whether that is still monotone.
+func (f *monotone) apply(operator string, operand Operand) bool {
 	value, err := strconv.ParseFloat(operand.Text, 64)
 	// A cast could round a fraction to zero.
 	known := err == nil && math.Abs(value) < 1e30 && (!operand.viaInteger || value == math.Trunc(value))
@@ -148,24 +154,4 @@ func (f *form) apply(operator string, operand Operand) bool {
 		return false
 	}
 	return true
-}
-
-// alike reports whether two expressions are equal but for some parameters, which
-// it returns in pairs. A driver may number each use of a value anew.
-func alike(a, b *pg.Node) (pairs [][2]int, ok bool) {
-	if proto.Equal(a, b) {
-		return nil, true
-	}
-	left, right := collect[*pg.ParamRef](list(a)), collect[*pg.ParamRef](list(b))
-	if len(left) != len(right) || len(left) == 0 {
-		return nil, false
-	}
-	a = proto.CloneOf(a)
-	for i, param := range collect[*pg.ParamRef](a) {
-		if number := right[i].GetNumber(); param.GetNumber() != number {
-			pairs = append(pairs, [2]int{int(param.GetNumber()), int(number)})
-			param.Number = number
-		}
-	}
-	return pairs, proto.Equal(a, b)
 }

@@ -5,36 +5,38 @@ import (
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgsindi/pgsindi/planner/internal/ast"
+	"github.com/pgsindi/pgsindi/planner/internal/scan"
 )
 
 // A Piece is one or more of the statements in a message.
 type Piece struct {
-	// Start and End are in bytes.
+	// Start and End are byte offsets in the message.
 	Start, End int
 	Kind       PieceKind
 }
 
-// A PieceKind says what a piece does to the transaction.
+// A PieceKind says whether a piece has a plan or controls the transaction.
 type PieceKind int
 
-// The kinds of piece. Each but the first is one statement.
+// The kinds of piece. Only PieceOther can hold more than one statement.
 const (
-	PieceOther     PieceKind = iota // nothing
-	PiecePlanned                    // nothing, and it has a plan of its own
+	PieceOther     PieceKind = iota // statements without a plan
+	PiecePlanned                    // a statement that has a plan of its own
 	PieceBegin                      // BEGIN
 	PieceEnd                        // COMMIT or ROLLBACK
 	PieceSavepoint                  // SAVEPOINT, RELEASE or ROLLBACK TO
 )
 
-// planScript splits a message that has a statement with a plan, unless its
-// statements would not mean the same apart.
+// planScript splits a message of several statements. It returns nil if none of them
+// has a plan, or if they would mean something else when sent one by one.
 func (p *Planner) planScript(sql []byte, executes bool) *Plan {
-	tree, err := pg.Parse(string(sql))
-	if err != nil || mayChangeReading(sql) {
+	if mayChangeParsing(sql) {
 		return nil
 	}
 	var pieces []Piece
-	for _, stmt := range tree.GetStmts() {
+	for _, stmt := range ast.ParseAll(string(sql)) {
 		piece := Piece{Start: int(stmt.GetStmtLocation()), End: len(sql)}
 		if length := int(stmt.GetStmtLen()); length > 0 {
 			piece.End = piece.Start + length
@@ -43,9 +45,10 @@ func (p *Planner) planScript(sql []byte, executes bool) *Plan {
 		if piece.Kind, ok = kindOf(stmt.GetStmt()); !ok {
 			return nil
 		}
-		// A function's body can hold semicolons.
-		if text, _ := scan(sql[piece.Start:piece.End]); piece.Kind == PieceOther && !text.several {
-			if plan, _ := p.Plan(text.sql, executes); plan != nil {
+		// One statement can contain semicolons, as a function's body does. Plan would try to split it again.
+		part := sql[piece.Start:piece.End]
+		if text, _ := scan.Read(part); piece.Kind == PieceOther && !text.Several {
+			if plan, _ := p.Plan(part, executes); plan != nil {
 				piece.Kind, executes = PiecePlanned, executes || plan.Prepares != ""
 			}
 		}
@@ -61,6 +64,7 @@ func (p *Planner) planScript(sql []byte, executes bool) *Plan {
 	return &Plan{Script: pieces}
 }
 
+// kindOf returns false for a statement that keeps its message from being split.
 func kindOf(stmt *pg.Node) (kind PieceKind, ok bool) {
 	control := stmt.GetTransactionStmt()
 	switch control.GetKind() {
@@ -75,9 +79,9 @@ func kindOf(stmt *pg.Node) (kind PieceKind, ok bool) {
 	}
 }
 
-// mayChangeReading reports whether one statement might change how the text of a
-// later one reads. Postgres parses the whole message first.
-func mayChangeReading(sql []byte) bool {
+// mayChangeParsing reports whether one statement might change a setting that affects how a later one
+// is parsed. Postgres parses the whole message before it runs any of it, so splitting would make a difference.
+func mayChangeParsing(sql []byte) bool {
 	if !slices.ContainsFunc(sql, func(c byte) bool { return c == '\\' || c >= 0x80 }) {
 		return false
 	}

@@ -28,13 +28,13 @@ func derivedStatements(t *testing.T, sql, schema string, key []planner.KeyColumn
 	}
 	search := plan.Searches[0]
 	draft, statements := plan.Draft().Qualify(search, schema), map[string]string{}
-	for name, kind := range map[string]planner.Twin{
+	for name, kind := range map[string]planner.RewriteKind{
 		"restricted": planner.Restricted, "unrestricted": planner.Unrestricted, "best": planner.Best, "zeros": planner.Zeros,
 		"nulls": planner.Nulls, "passing": planner.Passing, "estimate": planner.Estimate, "width": planner.Width,
 	} {
-		statements[name], _ = draft.Twin(kind, search, key)
+		statements[name], _ = draft.Rewrite(kind, search, key)
 	}
-	statements["pinned"], _ = draft.Settle(search, key).SQL()
+	statements["pinned"], _ = draft.Pin(search, key).SQL()
 	for name, statement := range statements {
 		if statement == "" {
 			t.Fatalf("%s has no %s statement", sql, name)

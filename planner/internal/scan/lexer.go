@@ -1,10 +1,6 @@
-package planner
+package scan
 
 import "bytes"
-
-// The lexer finds where Postgres's tokens begin and end as far as the guard
-// and the lifting of literals need it: it must agree on what is a string, a
-// quoted name or a comment. Each byte of an operator is a token of its own.
 
 type tokenKind int
 
@@ -16,7 +12,7 @@ const (
 	tokenNumber
 	tokenParam
 	tokenPlainString // '...'
-	tokenOtherString // with a prefix, or between dollars
+	tokenOtherString // E'...' or another prefix, or $$...$$
 	tokenSymbol
 )
 
@@ -25,6 +21,8 @@ type token struct {
 	start, end int
 }
 
+// A lexer splits text into tokens. It must agree with Postgres on where a string, a quoted name
+// and a comment begin and end. Unlike Postgres, it makes a token of each byte of an operator.
 type lexer struct {
 	sql []byte
 	at  int
@@ -100,7 +98,7 @@ func (l *lexer) dollar(start int) tokenKind {
 	return tokenOtherString
 }
 
-// skipBlank skips white space and comments, and fails on a comment that does not end.
+// skipBlank skips white space and comments. It returns false if a comment is not closed.
 func (l *lexer) skipBlank() bool {
 	for {
 		l.skipWhile(func(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' })

@@ -1,0 +1,59 @@
+package test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+)
+
+// A complexStatement is large for its kind. Its parameter is the query vector.
+type complexStatement struct {
+	name, sql string
+	searches  int
+}
+
+func complexStatements() []complexStatement {
+	var branches []string
+	for i := range 32 {
+		branches = append(branches, fmt.Sprintf("(SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT %d)", i+1))
+	}
+	return []complexStatement{
+		{"900 terms", "SELECT id FROM docs ORDER BY sparse_ip(embedding, $1)" + strings.Repeat(" + 1", 900) + " LIMIT 10", 1},
+		{"32 searches", strings.Join(branches, " UNION ALL ") + " ORDER BY 1", 32},
+	}
+}
+
+func TestComplexStatementsAreAnswered(t *testing.T) {
+	c := newSite(t).docs(corpus.Sparsevec, 3000).serve().searcher()
+	for _, statement := range complexStatements() {
+		before := c.answered()
+		c.agrees(statement.sql, newVectors(corpus.Sparsevec, 2).next(90))
+		wantEqual(t, "searches that the index answered in "+statement.name, c.answered()-before, statement.searches)
+	}
+}
+
+// BenchmarkComplexStatements times Postgres alone, and the proxy on statements that it has and has not seen.
+func BenchmarkComplexStatements(b *testing.B) {
+	c := emptySite(b, cluster).install().docs(corpus.Sparsevec, 9000).serve().searcher()
+	c.exec("RESET sindi.recall")
+	query, unseen := newVectors(corpus.Sparsevec, 2).next(40), 0
+	for _, statement := range complexStatements() {
+		run := func(name string, s *session, sql func() string) {
+			b.Run(statement.name+"/"+name, func(b *testing.B) {
+				for b.Loop() {
+					s.rows(sql(), pgx.QueryExecModeExec, query)
+				}
+			})
+		}
+		run("postgres", c.oracle, func() string { return statement.sql })
+		run("repeated", c.session, func() string { return statement.sql })
+		run("first", c.session, func() string {
+			unseen++
+			return fmt.Sprint(statement.sql, " -- ", unseen)
+		})
+	}
+}
