@@ -34,11 +34,7 @@ func (s *search) readFilter() {
 		}
 	}
 	filter, _ := s.query.WithCTEs(append(ast.Conjuncts(s.query.Stmt.GetWhereClause()), s.query.Stmt.GetFromClause()...)...)
-	for _, param := range ast.All[*pg.ParamRef](filter) {
-		if number := int(param.GetNumber()); number > 0 && number != s.Query.Param {
-			s.FilterParams = append(s.FilterParams, number)
-		}
-	}
+	s.FilterParams = slices.DeleteFunc(ast.Params(filter), func(number int) bool { return number == s.Query.Param })
 	s.NullsFirst, s.Nullable = s.NullsFirst && !s.NoNulls, s.Nullable && !s.NoNulls
 }
 
@@ -75,12 +71,13 @@ func (s *search) asEquality(condition *pg.Node) (e Equality) {
 			column, values[0] = values[0], column
 		}
 	case pg.A_Expr_Kind_AEXPR_IN:
-		values = values[0].GetList().GetItems()
+		values = ast.Unfold(values[0].GetList().GetItems())
 	case pg.A_Expr_Kind_AEXPR_OP_ANY:
 		values, e.Array = arrayValues(values[0])
 	default:
 		return e
 	}
+	e.Values = slices.Grow(e.Values, len(values))
 	for _, value := range values {
 		if value.GetAConst().GetIsnull() {
 			continue
@@ -106,7 +103,7 @@ func arrayValues(array *pg.Node) (values []*pg.Node, whole bool) {
 	if cast != nil {
 		array = cast.GetArg()
 	}
-	if values, whole = slices.Clone(array.GetAArrayExpr().GetElements()), array.GetAArrayExpr() == nil; whole {
+	if values, whole = ast.Unfold(array.GetAArrayExpr().GetElements()), array.GetAArrayExpr() == nil; whole {
 		values = []*pg.Node{array}
 	}
 	for i := 0; cast != nil && i < len(values); i++ {

@@ -14,13 +14,14 @@ import (
 type Operand struct {
 	// Param is the parameter's number, if it is one.
 	Param int
-	// Text is the constant, and Quoted is set if it was written as a string.
-	Text   string
+	// Text is the constant.
+	Text string
+	// Cast is the quoted name of the type of the outermost cast, if there is one.
+	Cast string
+	// Quoted is set if the constant was written as a string.
 	Quoted bool
 	// Computed is set for an expression.
 	Computed bool
-	// Cast is the quoted name of the type of the outermost cast, if there is one.
-	Cast string
 	// ViaText is set if the innermost cast is to text, varchar or json.
 	ViaText bool
 

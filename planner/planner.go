@@ -99,9 +99,9 @@ func (p *Planner) plan(in input, sent *scan.Text) *Plan {
 
 func (in input) parse() (root *pg.Node) {
 	if in.prepared == "" {
-		return ast.Parse(in.sql)
+		return ast.Parse(ast.Fold(in.sql))
 	}
-	for _, stmt := range ast.ParseAll(in.sql) {
+	for _, stmt := range ast.ParseAll(ast.Fold(in.sql)) {
 		if prepare := stmt.GetStmt().GetPrepareStmt(); prepare.GetName() == in.prepared {
 			if root != nil {
 				return nil // The name was prepared twice, and there is no telling which statement it now has.

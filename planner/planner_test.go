@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/cockroachdb/datadriven"
@@ -150,6 +151,26 @@ func TestStatementsThatDifferInTheirVectorShareAPlan(t *testing.T) {
 	if first == nil || first != second || string(literal) != "{2:5}/3" {
 		t.Errorf("got plans %p and %p, and the literal %s", first, second, literal)
 	}
+}
+
+// Sessions share a plan's tree, so rewriting must leave it as it is.
+func TestConcurrentRewritesOfOnePlan(t *testing.T) {
+	sql := []byte("WITH c AS (TABLE t) SELECT row_number() OVER w FROM docs, c WINDOW w AS (ORDER BY docs.v <#> $1) ORDER BY docs.v <#> $1 LIMIT 1")
+	pinnedIn := func(plan *Plan, schema string) string {
+		text, _ := plan.Draft().Qualify(plan.Searches[0], schema).Pin(plan.Searches[0], idKey).SQL()
+		return text
+	}
+	shared, _ := New().Plan(sql, false)
+	var sessions sync.WaitGroup
+	for _, schema := range []string{"a", "b", "c", "d"} {
+		sessions.Go(func() {
+			own, _ := New().Plan(sql, false)
+			if got, want := pinnedIn(shared, schema), pinnedIn(own, schema); got != want || !strings.Contains(got, schema+".docs") {
+				t.Errorf("got %s\nwant %s", got, want)
+			}
+		})
+	}
+	sessions.Wait()
 }
 
 func TestPreparedFindsItsStatementInAMessage(t *testing.T) {

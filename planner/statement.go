@@ -120,7 +120,8 @@ func isContextual(root *pg.Node) (contextual bool) {
 		case *pg.FuncCall:
 			contextual = contextual || asScorings(n) == nil
 		case *pg.A_Const:
-			contextual = contextual || n.GetSval() != nil
+			values, folded := ast.FoldedText(n)
+			contextual = contextual || n.GetSval() != nil && (!folded || strings.Contains(values, "'"))
 		case *pg.TypeCast: // Citus writes numbers as strings with a cast, and those always mean the same.
 			schema, _ := ast.SplitName(n.GetTypeName().GetNames())
 			return n.GetArg().GetAConst() == nil || schema != "pg_catalog" || !isType(n.GetTypeName(), numberTypes...)

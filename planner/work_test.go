@@ -48,6 +48,7 @@ var growths = []growth{
 	{"conditions", "SELECT id FROM docs WHERE true« AND (c@ = @)»" + byScore + " LIMIT 9", 400, ""},
 	{"nested conditions", "SELECT id FROM docs WHERE «a AND (»true«)»" + byScore + " LIMIT 9", 300, ""},
 	{"IN list", "SELECT id FROM docs WHERE id IN (0«,1»)" + byScore + " LIMIT 9", 8000, ""},
+	{"IN list of expressions", "SELECT id FROM docs WHERE id IN (0«,-1»)" + byScore + " LIMIT 9", 900, ""},
 	{"select list", "SELECT «f@(d.c@), »id FROM docs d" + byScore + " LIMIT 9", 1600, ""},
 	{"sort keys", "SELECT «a AS c@, »id FROM docs" + byScore + "«, c@» LIMIT 9", 1600, ""},
 	{"sort keys of one large item", "SELECT f(0«, @») AS x FROM docs" + byScore + "«, x» LIMIT 9", 1600, ""},
@@ -176,6 +177,13 @@ func TestCachesAreBoundedByBytes(t *testing.T) {
 	*planner = *New()
 	if got := rewritesOf(first); !slices.Equal(got, want) {
 		t.Errorf("a plan that has left the caches gives\n%q, not\n%q", got, want)
+	}
+}
+
+func TestLongListsAreNotParsedValueByValue(t *testing.T) {
+	plan, work := measure(t, New(), []byte("SELECT id FROM docs WHERE a = ANY (ARRAY[0"+times(5000, ", 1000@")+"])"+byScore+" LIMIT 9"))
+	if values := plan.Searches[0].Equalities[0].Values; len(values) != 5001 || values[5000].Text != "10005000" || work[0] > 5000 {
+		t.Errorf("%d nodes were visited, and %d values found", work[0], len(values))
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -17,13 +18,20 @@ type complexStatement struct {
 }
 
 func complexStatements() []complexStatement {
-	var branches []string
+	const order = " ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
+	var branches, ids []string
+	for i := range 5000 {
+		ids = append(ids, fmt.Sprint(2*i))
+	}
 	for i := range 32 {
 		branches = append(branches, fmt.Sprintf("(SELECT id FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT %d)", i+1))
 	}
 	return []complexStatement{
 		{"900 terms", "SELECT id FROM docs ORDER BY sparse_ip(embedding, $1)" + strings.Repeat(" + 1", 900) + " LIMIT 10", 1},
 		{"32 searches", strings.Join(branches, " UNION ALL ") + " ORDER BY 1", 32},
+		{"5000 values", "SELECT id FROM docs WHERE id IN (" + strings.Join(ids, ", ") + ")" + order, 1},
+		{"200 conditions", "SELECT id FROM docs WHERE id > 0" + strings.Repeat(" AND id <> 7", 200) + order, 1},
+		{"1000 columns", "SELECT id" + strings.Repeat(", id", 1000) + " FROM docs" + order, 1},
 	}
 }
 
@@ -44,9 +52,13 @@ func BenchmarkComplexStatements(b *testing.B) {
 	for _, statement := range complexStatements() {
 		run := func(name string, s *session, sql func() string) {
 			b.Run(statement.name+"/"+name, func(b *testing.B) {
+				fastest := time.Hour // On a busy machine this says more than the mean.
 				for b.Loop() {
+					start := time.Now()
 					s.rows(sql(), pgx.QueryExecModeExec, query)
+					fastest = min(fastest, time.Since(start))
 				}
+				b.ReportMetric(fastest.Seconds()*1000, "fastest-ms")
 			})
 		}
 		run("postgres", c.oracle, func() string { return statement.sql })

@@ -52,7 +52,7 @@ func Deparse(root *pg.Node) string {
 	if err != nil || !Equal(Parse(sql), root) {
 		return ""
 	}
-	return sql
+	return unfoldText(sql)
 }
 
 // SplitName returns the last part of a dotted name, and the part before it. A star gives "".

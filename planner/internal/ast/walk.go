@@ -2,6 +2,7 @@ package ast
 
 import (
 	"reflect"
+	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
@@ -87,7 +88,7 @@ func Has[T proto.Message](root proto.Message) (found bool) {
 	return found
 }
 
-// Size measures what a tree costs to parse, print and keep. It is the sum of OwnSize over the nodes.
+// Size measures what a tree costs to print, to keep, and for Postgres to plan. It is the sum of OwnSize over the nodes.
 func Size(root proto.Message) (size int) {
 	Walk(root, func(node proto.Message) bool {
 		size += OwnSize(node)
@@ -96,9 +97,12 @@ func Size(root proto.Message) (size int) {
 	return size
 }
 
-// OwnSize is one for a node, plus one for each 128 bytes of a constant.
+// OwnSize is one for a node, plus one for each 128 bytes of a constant, or for each value of a folded list.
 func OwnSize(node proto.Message) int {
 	constant, _ := node.(*pg.A_Const)
+	if values, ok := FoldedText(constant); ok {
+		return 1 + strings.Count(values, ",")
+	}
 	return 1 + (len(constant.GetSval().GetSval())+len(constant.GetFval().GetFval())+len(constant.GetBsval().GetBsval()))/128
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // Lift guesses which literal is the query vector: a string that starts with a
@@ -61,4 +62,68 @@ func (s *Text) Outline() string {
 		outline = append(outline, text...)
 	}
 	return string(outline)
+}
+
+// minFolded is the length of the shortest list that FoldLists folds.
+const minFolded = 64
+
+// FoldLists shortens each long list of simple values in IN (...) or ARRAY[...] to two
+// items: its first value, and one string that holds the SQL of the others between two markers.
+func FoldLists(sql, marker string) string {
+	if strings.Count(sql, ",") < minFolded-1 {
+		return sql
+	}
+	s, _ := Read([]byte(sql))
+	var folded strings.Builder
+	copied := 0
+	for i := 2; i < len(s.tokens); i++ {
+		if before, open := s.tokens[i-2], s.tokens[i-1]; s.is(before, "in") && s.is(open, "(") || s.is(before, "array") && s.is(open, "[") {
+			list := s.simpleList(s.tokens[i:])
+			if len(list) < 2*minFolded-1 {
+				continue
+			}
+			folded.WriteString(sql[copied:list[2].start] + "'" + marker)
+			for _, t := range list[2:] {
+				if folded.WriteString(strings.ReplaceAll(sql[t.start:t.end], "'", "''")); t.kind == tokenSymbol {
+					folded.WriteByte(' ')
+				}
+			}
+			folded.WriteString(marker + "'")
+			copied = list[len(list)-1].end
+		}
+	}
+	return folded.String() + sql[copied:]
+}
+
+// simpleList returns the values and commas up to a closing bracket. It returns nil unless each
+// value is a parameter, a whole number or a string, written just as Postgres would print it.
+func (s *Text) simpleList(tokens []token) []token {
+	for i := 0; i+1 < len(tokens); i += 2 {
+		value, kind := s.text(tokens[i]), tokens[i].kind
+		digits := bytes.TrimPrefix(value, []byte("$"))
+		isNumber := (kind == tokenNumber || kind == tokenParam) && (len(digits) == 1 || digits[0] != '0') &&
+			!slices.ContainsFunc(digits, isLetter)
+		switch {
+		case !isNumber && (kind != tokenPlainString || slices.Contains(value, '\\')):
+			return nil
+		case i > 0 && bytes.Contains(s.sql[tokens[i-2].end:tokens[i].start], []byte(";")):
+			return nil // The tokens leave out semicolons, and folding must not hide a syntax error.
+		case s.is(tokens[i+1], ")", "]"):
+			return tokens[:i+1]
+		case !s.is(tokens[i+1], ","):
+			return nil
+		}
+	}
+	return nil
+}
+
+// Values returns the text of each value in a list that FoldLists has folded.
+func Values(list string) (values []string) {
+	l := lexer{sql: []byte(list)}
+	for t := l.next(); t.kind != tokenEnd && t.kind != tokenInvalid; t = l.next() {
+		if t.kind != tokenSymbol {
+			values = append(values, list[t.start:t.end])
+		}
+	}
+	return values
 }

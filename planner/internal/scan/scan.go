@@ -1,6 +1,6 @@
 // Package scan reads SQL text without parsing it. It decides whether a text is
-// safe to parse, replaces a literal vector by a parameter, and outlines a
-// statement for the log.
+// safe to parse, replaces a literal vector by a parameter, shortens long lists
+// of values, and outlines a statement for the log.
 //
 // It knows no grammar and nothing about searches. Its work is linear in the
 // text, and it never calls Postgres's parser.
