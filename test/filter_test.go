@@ -205,7 +205,7 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		"function keep_context":  {query("SELECT id FROM docs WHERE keep_context(n)" + order), query("SHOW app.contexts")},
 		`"text":"-1"`:            {query("BEGIN"), query("SELECT id FROM docs" + order), query("SHOW log_parameter_max_length_on_error"), query("END")},
 		"division by zero":       {query("SELECT 1 / (n - n) FROM docs" + order)},
-		"invalid input syntax":   {query("SELECT id FROM docs WHERE id::int > 0" + order)},
+		"invalid input syntax":   {query("SELECT id FROM docs WHERE id::int IS NOT NULL" + order)},
 		"escape character":       amidPipeline(`SELECT id FROM docs WHERE id LIKE 'own\'` + order),
 		"statement timeout":      {query("BEGIN; SET LOCAL statement_timeout = '1s'"), query("SELECT id FROM docs WHERE nap(n)" + order), query("END")},
 	} {

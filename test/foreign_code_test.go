@@ -281,6 +281,6 @@ func TestLoadInTextFormat(t *testing.T) {
 	}
 	c.finds(`SELECT id FROM docs WHERE flag = true ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 1`)
 	s.direct.exec("DELETE FROM docs WHERE id <> ''")
-	c.finds(topOfW)
+	c.finds(bestOfW)
 	wantEqual(t, "rows", *c.status()[0].Rows, 1)
 }

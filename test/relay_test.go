@@ -83,7 +83,7 @@ func TestCancel(t *testing.T) {
 
 	resume := s.stallStream()
 	s.direct.exec("UPDATE docs SET title = 'new'")
-	wantMention(t, c.canceled("SELECT id FROM docs"+search, activity("query LIKE 'SELECT x.id%'")), "57014")
+	wantMention(t, c.canceled("SELECT id FROM docs"+search, activity("query LIKE 'SELECT a.attnum%'")), "57014")
 	resume()
 	c.finds(top, "{1:1}/300")
 }

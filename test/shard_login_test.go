@@ -8,7 +8,6 @@ import (
 	"testing"
 
 	"github.com/pgsindi/pgsindi/internal/pgtest"
-	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
 // logCallers has each function of the schema sindi log the role of the session that runs it. That
@@ -52,10 +51,8 @@ func TestShardsAreListedWithoutTheProxysRights(t *testing.T) {
 
 	// From a coordinator, doctor also asks each worker's proxy for its status, in a session like this.
 	asking := n.dialProxy(n.replicator)
-	asking.exec("SET " + schema.DoctorMark + " = on")
 	asking.awaitIndexes("docs_2.j")
 	stranger := n.dialProxy(n.role("stranger"))
-	stranger.exec("SET " + schema.DoctorMark + " = on")
 	wantEqual(t, "the indexes that a stranger is shown", len(stranger.status()), 0)
 
 	n.direct.exec("ALTER TABLE sindi.indexes RENAME TO hidden; CREATE VIEW sindi.indexes AS SELECT * FROM sindi.hidden WHERE public.log_caller() IS NOT NULL;" +

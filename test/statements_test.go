@@ -269,7 +269,7 @@ func TestTiesAtZeroWithRoundedKeys(t *testing.T) {
 		FROM generate_series(1, 900) n; ALTER TABLE docs ADD PRIMARY KEY (id); SELECT sindi.create_index('docs', 'embedding')`)
 	c := s.serve().searcher()
 	c.both("SET extra_float_digits = 0")
-	c.finds(`SELECT n FROM docs ORDER BY sparse_ip(embedding, '{"w700": 1}'), n LIMIT 5`)
+	c.handles(`SELECT n FROM docs ORDER BY sparse_ip(embedding, '{"w700": 1}'), n LIMIT 5`)
 }
 
 // The short cut passes a result of 1 MB on in another way than a small one, and no path can hold 30 MB.

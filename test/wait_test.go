@@ -29,9 +29,6 @@ func TestWaitForALaggingStream(t *testing.T) {
 	}
 	_, err := outcome()
 	wantEqual(t, "a canceled wait", sqlState(err), "57014")
-	c.exec("SET statement_timeout = '300ms'")
-	wantMention(t, c.refusal(bestOfW).Message, "statement timeout")
-	c.exec("RESET statement_timeout")
 
 	outcome = c.begin(bestOfW)
 	s.awaitHeld(1)

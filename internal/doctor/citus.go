@@ -220,9 +220,6 @@ func countReady(ctx context.Context, config *pgx.ConnConfig) (ready, all int, er
 		return 0, 0, err
 	}
 	defer func() { _ = conn.Close(ctx) }()
-	if err := conn.Exec(ctx, "SET "+schema.DoctorMark+" = on").Close(); err != nil {
-		return 0, 0, err
-	}
 	status, err := conn.Exec(ctx, "SHOW sindi.status").ReadAll()
 	if err != nil {
 		return 0, 0, err

@@ -34,7 +34,7 @@ type Config struct {
 	Recall, Fallback, Consistency string
 	// WaitTimeout bounds a search's wait for replication, and BuildWait that for an index that is being built.
 	WaitTimeout, BuildWait time.Duration
-	// MaxFallbacks is how many scans may run at once for want of an index that is ready and up to date.
+	// MaxFallbacks is how many scans may run at once for searches that the index could not answer in time, or gave up on.
 	MaxFallbacks int
 	// MaxSearches is how many searches may work on the indexes at once.
 	MaxSearches int

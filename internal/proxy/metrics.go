@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"slices"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -30,7 +29,7 @@ var (
 	metricClients   = describe("client_connections", "Sessions of clients.")
 	metricLimit     = describe("client_connections_limit", "The value of --max-clients.")
 
-	metricSearches = describeByIndex("searches_total", "Searches, by who answered, and why if that was Postgres.", "outcome", "reason")
+	metricSearches = describeByIndex("searches_total", "Searches, by their outcome: index, scan, or fallback with its reason.", "outcome", "reason")
 	metricState    = describeByIndex("index_state", "Is 1 for the state that the index is in.", "state")
 	metricRows     = describeByIndex("index_rows", "Rows with a vector.")
 	metricBytes    = describeByIndex("index_memory_bytes", "The index's memory.")
@@ -39,46 +38,10 @@ var (
 	metricTarget   = describeByIndex("recall_target", "That target.")
 )
 
-// steps are the histograms of a statement's time.
-type steps struct {
-	*prometheus.HistogramVec
-	ask, wait, index, postgres, total prometheus.Observer
-}
-
-func newSteps() steps {
-	all := prometheus.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "search_duration_seconds", Help: "The time of statements whose searches the index answered, by step.",
-		Buckets: prometheus.ExponentialBuckets(50e-6, 2, 19),
-	}, []string{"step"})
-	step := func(name string) prometheus.Observer { return all.WithLabelValues(name) }
-	return steps{all, step("ask"), step("wait"), step("index"), step("postgres"), step("total")}
-}
-
-// observe notes the times of a statement whose searches the index has answered.
-func (e *execution) observe() {
-	if e.explain != nil || len(e.taken) == 0 || slices.ContainsFunc(e.taken, func(s *search) bool { return s.refusal != nil }) {
-		return
-	}
-	var waited, searched time.Duration
-	for _, s := range e.taken {
-		waited, searched = waited+time.Duration(s.report.wait), searched+time.Duration(s.report.index)
-	}
-	total, asked := time.Since(e.started), e.asked.Sub(e.started)
-	var early time.Duration
-	if e.early != nil {
-		early = e.early.took
-	}
-	e.steps.ask.Observe(asked.Seconds())
-	e.steps.wait.Observe(waited.Seconds())
-	e.steps.index.Observe((early + searched).Seconds())
-	e.steps.postgres.Observe((total - asked - waited - searched).Seconds())
-	e.steps.total.Observe(total.Seconds())
-}
-
 func (p *proxy) newRegistry(config Config) *prometheus.Registry {
 	registry := prometheus.NewRegistry()
 	prometheus.WrapRegistererWithPrefix("pgsindi_", registry).MustRegister(
-		p.steps, &collector{p, config}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+		p.counters.durations, &collector{p, config}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return registry
 }
 
@@ -105,7 +68,7 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 	report.gauge(metricLimit, float64(c.config.MaxClients))
 	for x, status := range o.Indexes {
 		report := sink{metrics, []string{x.Table, x.Attribute}}
-		report.searches(c.tally(x.ID))
+		report.searches(c.counters.of(x.ID))
 		for _, state := range []replica.State{replica.Building, replica.Ready, replica.Failed} {
 			report.gauge(metricState, oneIf(status.State == state), string(state))
 		}
@@ -132,9 +95,10 @@ func (s sink) gauge(desc *prometheus.Desc, value float64, labels ...string) {
 	s.send(desc, prometheus.GaugeValue, value, labels...)
 }
 
-func (s sink) searches(t *tally) {
-	s.send(metricSearches, prometheus.CounterValue, float64(t.answered.Load()), "index", "")
-	fallbacks, _ := t.read()
+func (s sink) searches(counts *counts) {
+	s.send(metricSearches, prometheus.CounterValue, float64(counts.answered.Load()), "index", "")
+	s.send(metricSearches, prometheus.CounterValue, float64(counts.scanned.Load()), "scan", "")
+	fallbacks, _ := counts.readFallbacks()
 	for reason, n := range fallbacks {
 		s.send(metricSearches, prometheus.CounterValue, float64(n), "fallback", reason)
 	}

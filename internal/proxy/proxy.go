@@ -1,10 +1,6 @@
-// Package proxy answers searches: it joins the relay, the planner and the
-// replica. execution.go has the steps of a statement, and search.go those of
-// each search in it.
-//
-// It trusts no state about a session. What names mean, what is set and what the
-// transaction can see are all asked of Postgres, on the client's connection,
-// for each search.
+// Package proxy is the running server. It starts the relay and the replica,
+// hands each statement with a search to the executor, and serves the status,
+// the metrics and the health checks.
 package proxy
 
 import (
@@ -12,15 +8,12 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"slices"
-	"sync"
-	"time"
 
 	"github.com/dustin/go-humanize"
-	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/pgsindi/pgsindi/internal/executor"
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
@@ -28,19 +21,12 @@ import (
 )
 
 type proxy struct {
-	planner     *planner.Planner
-	replica     *replica.Replica
-	defaults    settings
-	waitTimeout time.Duration
-	buildWait   time.Duration
-	scans       chan struct{} // has an element for each fallback that has its turn
-	searching   chan struct{} // and this for each search that works on an index
-	log         *slog.Logger
-	tallies     sync.Map // index id to *tally
-	lessons     *lessons
-	logged      *lru.Cache[uint64, struct{}] // the kinds of fallback
-	steps       steps
-	relay       *pgwire.Relay
+	relay    *pgwire.Relay
+	planner  *planner.Planner
+	executor *executor.Executor
+	replica  *replica.Replica
+	counters *counters
+	log      *slog.Logger
 }
 
 // Serve runs the proxy until ctx ends and its sessions have, and closes the listeners.
@@ -55,19 +41,18 @@ func Serve(ctx context.Context, config Config, listeners ...net.Listener) error 
 	if err != nil {
 		return fmt.Errorf("--upstream: %w", err)
 	}
-	defaults, err := builtInSettings.with(config.Recall, config.Fallback, config.Consistency)
+	defaults, err := executor.BuiltInSettings.With(config.Recall, config.Fallback, config.Consistency)
 	if err != nil {
 		return err
 	}
 	config = config.withDefaults()
 	log := config.Logger
-	p := &proxy{
-		planner: planner.New(), replica: replica.New(upstream, config.Options, log), defaults: defaults, log: log, lessons: newLessons(),
-		waitTimeout: config.WaitTimeout, buildWait: config.BuildWait, scans: make(chan struct{}, config.MaxFallbacks),
-		searching: make(chan struct{}, config.MaxSearches), steps: newSteps(),
-	}
-	p.logged, _ = lru.New[uint64, struct{}](maxLogged) // fails only for a size below 1
-	p.replica.Dropped = func(id int64) { p.tallies.Delete(id) }
+	p := &proxy{planner: planner.New(), replica: replica.New(upstream, config.Options, log), counters: newCounters(), log: log}
+	p.replica.Dropped = func(id int64) { p.counters.byIndex.Delete(id) }
+	p.executor = executor.New(executor.Config{
+		Planner: p.planner, Replica: p.replica, Defaults: defaults, Recorder: p.counters, Log: log,
+		WaitTimeout: config.WaitTimeout, BuildWait: config.BuildWait, MaxFallbacks: config.MaxFallbacks, MaxSearches: config.MaxSearches,
+	})
 	p.relay = &pgwire.Relay{Upstream: &upstream.Config, Claim: p.claim, Logger: log, Policy: config.Policy}
 
 	// The indexes outlast ctx, for the transactions that are left to finish.
@@ -95,57 +80,4 @@ func Serve(ctx context.Context, config Config, listeners ...net.Listener) error 
 	stopReplica()
 	stopped()
 	return err
-}
-
-// A sessionMemo holds hints about a session. A wrong one costs time and nothing else.
-type sessionMemo struct {
-	hunches []*hunch
-	// prepared has the names that PREPARE last gave to searches.
-	prepared []string
-}
-
-func memoOf(place *any) *sessionMemo {
-	if *place == nil {
-		*place = new(sessionMemo)
-	}
-	return (*place).(*sessionMemo)
-}
-
-func (p *proxy) claim(database string, place *any, sql []byte) *pgwire.Statement {
-	memo, _ := (*place).(*sessionMemo)
-	plan, literal := p.planner.Plan(sql, memo != nil && len(memo.prepared) > 0)
-	switch {
-	case plan == nil || !p.replica.Serves(database):
-		return nil
-	case plan.Status:
-		return &pgwire.Statement{StandIn: statusStandIn, Answer: p.status}
-	case plan.Script != nil:
-		return script(plan.Script)
-	case plan.Prepares != "":
-		memoOf(place).notePrepared(plan.Prepares)
-		return nil
-	case plan.Execute != nil && !slices.Contains(memo.prepared, plan.Execute.Name):
-		return nil
-	}
-	var explained string
-	if plan.Explain != nil {
-		explained = string(sql)
-	}
-	return &pgwire.Statement{Answer: func(ctx context.Context, call *pgwire.Call) (*pgwire.Result, error) {
-		e := &execution{proxy: p, call: call, plan: plan, literal: literal, explain: plan.Explain, explained: explained, started: time.Now()}
-		return e.answer(ctx)
-	}}
-}
-
-var pieceKinds = map[planner.PieceKind]pgwire.PieceKind{
-	planner.PieceOther: pgwire.PieceOther, planner.PiecePlanned: pgwire.PieceClaimed,
-	planner.PieceBegin: pgwire.PieceBegin, planner.PieceEnd: pgwire.PieceEnd, planner.PieceSavepoint: pgwire.PieceSavepoint,
-}
-
-func script(pieces []planner.Piece) *pgwire.Statement {
-	statement := new(pgwire.Statement)
-	for _, piece := range pieces {
-		statement.Script = append(statement.Script, pgwire.Piece{Start: piece.Start, End: piece.End, Kind: pieceKinds[piece.Kind]})
-	}
-	return statement
 }

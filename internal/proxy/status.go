@@ -3,20 +3,24 @@ package proxy
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
-	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/pgvalue"
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
+	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/simd"
 )
+
+// statusWait is the longest that the status waits for the replica to read the catalog again.
+const statusWait = time.Second
 
 // The columns of SHOW sindi.status.
 const (
@@ -31,60 +35,41 @@ const (
 )
 
 var (
-	// statusStandIn has the columns of the status. If it is ever run, it fails as SHOW would.
+	// statusStandIn is prepared in place of SHOW sindi.status, whose columns it has. If it is ever run, it fails as SHOW would.
 	statusStandIn = schema.Qualify(`SELECT ''::@text AS relation, ''::@text AS attribute, ''::@text AS state,
 		0::@int8 AS rows, 0::@int8 AS bytes, 0::@int8 AS lag_bytes, @current_setting('sindi.status') AS detail`)
-	// statusTwin has Postgres make the rows, in the formats that the client asked for.
-	statusTwin = schema.Qualify(`SELECT relation, attribute, state,
+	// statusRowsSQL has Postgres make the rows from an array for each column, in the formats that the client asked for.
+	statusRowsSQL = schema.Qualify(`SELECT relation, attribute, state,
 		NULLIF(rows, '')::@int8 AS rows, NULLIF(bytes, '')::@int8 AS bytes, NULLIF(lag, '')::@int8 AS lag_bytes, detail, NULL::@float8
 		FROM ROWS FROM (@unnest($1), @unnest($2), @unnest($3), @unnest($4), @unnest($5), @unnest($6), @unnest($7))
 			AS s (relation, attribute, state, rows, bytes, lag, detail)`)
 
-	// installedQuery has a row if pgsindi is installed, which says whether Citus hides shards and whether the session is doctor's.
-	installedQuery = schema.Qualify(`SELECT @current_setting('` + schema.HideShards + `', true), @current_setting('` + schema.DoctorMark + `', true)
-		FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
+	// installedSQL has a row for each published table, or one with NULL if there is none. It has no row unless pgsindi is installed.
+	installedSQL = schema.Qualify(`SELECT r.prrelid FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace
+		LEFT JOIN (@pg_publication_rel r JOIN @pg_publication p ON p.oid @= r.prpubid) ON p.pubname @= '` + schema.Publication + `'
 		WHERE n.nspname @= 'sindi' AND c.relname @= 'indexes'`)
-	hideQuery    = schema.Qualify(`SELECT @set_config('` + schema.HideShards + `', $1, true)`)
-	visibleQuery = `SELECT x.id, ` + schema.Fingerprint + schema.Qualify(`, c.oid::@regclass::@text AS relation, a.attname,
-		@row_security_active(c.oid), `+walPosition("flush")+`
-		FROM `) + schema.Indexes + schema.Qualify(`
-		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
-		ORDER BY relation, a.attname`)
-	// knownQuery is visibleQuery for the indexes that the replica knows of, given as JSON. It touches nothing in the schema sindi.
-	knownQuery = schema.Qualify(`SELECT x.id, x.fingerprint, c.oid::@regclass::@text AS relation, a.attname, @row_security_active(c.oid), ` + walPosition("flush") + `
-		FROM @jsonb_to_recordset($1::@jsonb) AS x (id @int8, fingerprint @text, relation @oid, attnum @int2)
-		JOIN @pg_class c ON c.oid @= x.relation JOIN @pg_attribute a ON a.attrelid @= c.oid AND a.attnum @= x.attnum
-		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_column_privilege(c.oid, a.attnum, 'SELECT')
-		ORDER BY 3, a.attname`)
-	// lostQuery has the indexes whose column is gone. Their table is still published.
-	lostQuery = schema.Qualify(`SELECT c.oid::@regclass::@text AS relation, x.created_name,
-		@format('the column has been dropped, or was renamed before a dump. Run sindi.create_index for the column that takes its place, '
-			'or: SELECT sindi.drop_index(%L, %L);', c.oid::@regclass, x.created_name)
-		FROM sindi.indexes x JOIN @pg_class c ON c.oid @= x.relation::@oid
-		WHERE @has_schema_privilege(c.relnamespace, 'USAGE') AND @has_table_privilege(c.oid, 'SELECT')
-			AND NOT EXISTS (SELECT FROM sindi.indexed_columns live WHERE live.id @= x.id)
-		ORDER BY relation, x.created_name`)
+	// readableSQL takes the tables, numbers and names of some columns, and has a row for each that the role may read. The number 0 stands
+	// for the whole table. It goes by functions and not by pg_class, where Citus hides the shards.
+	readableSQL = schema.Qualify(`SELECT n, oid::@regclass::@text AS relation, @row_security_active(oid),
+			@format('SELECT sindi.drop_index(%L, %L);', oid::@regclass, attribute)
+		FROM ROWS FROM (@unnest($1), @unnest($2), @unnest($3)) WITH ORDINALITY AS x (oid, attnum, attribute, n)
+		WHERE @has_schema_privilege((@pg_identify_object_as_address('@pg_class'::@regclass::@oid, oid, 0)).object_names[1], 'USAGE')
+			AND CASE WHEN attnum @= 0 THEN @has_table_privilege(oid, 'SELECT') ELSE @has_column_privilege(oid, attnum, 'SELECT') END
+		ORDER BY attnum @= 0, relation, attribute`)
 )
 
-// describeCalibration words the recall that was measured for each size of k.
-func describeCalibration(all []index.Calibration) (text string) {
-	for _, s := range all {
-		if text += fmt.Sprintf("; k = %d, ", s.K); s.Filtered {
-			text += "by filter columns, "
-		}
-		text += fmt.Sprintf("target %.6g: ", s.Target)
-		if s.Effort == 0 {
-			text += fmt.Sprintf("recall 1 (exact) after %d samples", s.Samples)
-		} else {
-			text += fmt.Sprintf("recall %.4f at effort %.1f over %d samples", s.Recall, s.Effort, s.Samples)
-		}
-	}
-	return text
-}
+// The columns of readableSQL.
+const (
+	readableNumber = iota
+	readableRelation
+	readableRowSecurity
+	readableDrop
+)
 
 // status answers SHOW sindi.status, with the indexes that the client's role may read.
-func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, error) {
-	answers, err := call.Ask(pgwire.Query{SQL: installedQuery})
+// The statements that decide which those are cannot be replaced by the session.
+func (p *proxy) status(ctx context.Context, call *pgwire.Call) (*pgwire.Result, error) {
+	answers, err := call.Ask(pgwire.Query{SQL: installedSQL, Unprepared: true})
 	if err != nil {
 		return nil, err
 	}
@@ -93,13 +78,19 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 		return nil, &pgwire.Error{Code: undefinedObject, Message: "pgsindi is not installed in this database",
 			Hint: cmp.Or(p.replica.ShardProblem(), `Run "pgsindi install".`)}
 	}
-	queries := []pgwire.Query{{SQL: visibleQuery}, {SQL: lostQuery}}
-	if string(answers[0][0][1]) == "on" {
-		// Doctor logs in as the proxy's role, which must run none of the installing role's code.
-		known, _ := json.Marshal(p.replica.Known()) // numbers and strings cannot fail
-		queries = []pgwire.Query{{SQL: knownQuery, Params: []pgwire.Param{textParam(string(known))}}}
+	position, err := probe.Position(call)
+	if err != nil {
+		return nil, err
 	}
-	if answers, err = askUnhidden(call, string(answers[0][0][0]) == "on", queries...); err != nil {
+	indexes := p.listIndexes(ctx, position.Snapshot, answers[0])
+
+	var tables, attnums, names []string
+	for _, x := range indexes {
+		tables, attnums, names = append(tables, fmt.Sprint(x.Table)), append(attnums, fmt.Sprint(x.Attnum)), append(names, x.Attribute)
+	}
+	if answers, err = call.Ask(pgwire.Query{SQL: readableSQL, Unprepared: true, Params: []pgwire.Param{
+		pgvalue.Array(pgtype.OIDArrayOID, tables), pgvalue.Array(pgtype.Int2ArrayOID, attnums), pgvalue.Array(pgtype.NameArrayOID, names),
+	}}); err != nil {
 		return nil, err
 	}
 
@@ -109,69 +100,59 @@ func (p *proxy) status(_ context.Context, call *pgwire.Call) (*pgwire.Result, er
 			columns[i] = append(columns[i], value)
 		}
 	}
-	for _, visible := range answers[0] {
-		row, err := p.statusRow(visible)
-		if err != nil {
-			return nil, err
-		}
-		add(row)
-	}
-	for _, lost := range slices.Concat(answers[1:]...) {
-		add([statusColumns]string{string(lost[0]), string(lost[1]), string(replica.Failed), "0", "0", "0", string(lost[2])})
+	for _, readable := range answers[0] {
+		n, _ := strconv.Atoi(string(readable[readableNumber]))
+		add(p.statusRow(indexes[n-1], readable, position.Flushed))
 	}
 	if problem := p.replica.ShardProblem(); problem != "" {
 		add([statusColumns]string{"(pending shards)", "", string(replica.Failed), "0", "0", "0", problem})
 	}
-	twin := pgwire.Query{SQL: statusTwin}
+	rows := pgwire.Query{SQL: statusRowsSQL}
 	for _, column := range columns {
-		twin.Params = append(twin.Params, arrayParam(pgtype.TextArrayOID, column))
+		rows.Params = append(rows.Params, pgvalue.Array(pgtype.TextArrayOID, column))
 	}
-	result, err := call.Try(twin)
+	result, err := call.Try(rows)
 	if err == nil {
 		result.Tag = "SHOW"
 	}
 	return result, err
 }
 
-// askUnhidden asks with Citus's shards in pg_class.
-func askUnhidden(call *pgwire.Call, hidden bool, queries ...pgwire.Query) ([][]pgwire.Row, error) {
-	if !hidden {
-		return call.Ask(queries...)
+// listIndexes returns the replica's indexes. If it cannot use the catalog, a published table that it does not know stands for an index too.
+func (p *proxy) listIndexes(ctx context.Context, snapshot replica.Snapshot, published []pgwire.Row) []replica.Listed {
+	ctx, cancel := context.WithTimeout(ctx, statusWait)
+	defer cancel()
+	indexes, trouble := p.replica.List(ctx, snapshot)
+	if trouble.State == "" {
+		return indexes
 	}
-	hide := func(value string) []pgwire.Query {
-		return []pgwire.Query{{SQL: hideQuery, Params: []pgwire.Param{textParam(value)}}}
+	for _, row := range published {
+		table, err := pgvalue.ReadOID(row[0])
+		if err == nil && !slices.ContainsFunc(indexes, func(x replica.Listed) bool { return x.Table == table }) {
+			indexes = append(indexes, replica.Listed{ColumnID: replica.ColumnID{Table: table}, Status: trouble})
+		}
 	}
-	answers, err := call.Ask(slices.Concat(hide("off"), queries, hide("on"))...)
-	if err != nil {
-		return nil, err
-	}
-	return answers[1 : 1+len(queries)], nil
+	return indexes
 }
 
-// statusRow turns a row of visibleQuery into one of the status. An empty number is NULL.
-func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err error) {
-	id, err := strconv.ParseInt(string(visible[0]), 10, 64)
-	if err != nil {
-		return row, err
+// statusRow returns the status of an index, given its row of readableSQL. An empty number stands for NULL.
+func (p *proxy) statusRow(x replica.Listed, readable pgwire.Row, flushed replica.LSN) (row [statusColumns]string) {
+	status := x.Status
+	if status.State == "" {
+		status.State = replica.Failed
+		status.Detail = "the column has been dropped, or was renamed before a dump. " +
+			"Run sindi.create_index for the column that takes its place, or: " + string(readable[readableDrop])
 	}
-	fingerprint, rowSecurity := string(visible[1]), string(visible[4]) == "t"
-	flushed, err := pglogrepl.ParseLSN(string(visible[5]))
-	if err != nil {
-		return row, err
-	}
-
-	status := p.replica.Status(id, fingerprint)
-	row[statusRelation], row[statusAttribute] = string(visible[2]), string(visible[3])
-	row[statusState], row[statusDetail] = string(status.State), status.Detail
+	row[statusRelation], row[statusAttribute] = string(readable[readableRelation]), x.Attribute
+	row[statusState], row[statusDetail], row[statusLag] = string(status.State), status.Detail, "0"
 	rows, bytes := status.Loaded, int64(0)
-	row[statusLag] = "0"
 	if status.Column != nil {
 		rows, bytes = status.Column.Size()
 		row[statusLag] = strconv.FormatInt(status.Column.Lag(flushed), 10)
-		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.tally(id).String()
+		row[statusDetail] = simd.Kernel() + " kernel; searches: " + p.counters.of(status.ID).String()
 	}
-	// The size would tell how many rows the policies hide, and each k how many of those a search met.
-	if !rowSecurity {
+	// Under row security the size would tell how many rows are hidden, and each k how many of those a search met.
+	if string(readable[readableRowSecurity]) != "t" {
 		row[statusRows], row[statusBytes] = strconv.FormatInt(rows, 10), strconv.FormatInt(bytes, 10)
 		if status.Column != nil {
 			row[statusDetail] += describeCalibration(status.Column.Calibration())
@@ -180,5 +161,21 @@ func (p *proxy) statusRow(visible pgwire.Row) (row [statusColumns]string, err er
 	if status.Column != nil && status.Detail != "" {
 		row[statusDetail] += "; " + status.Detail
 	}
-	return row, nil
+	return row
+}
+
+// describeCalibration words the recall that was measured for each size of k.
+func describeCalibration(all []index.Calibration) (text string) {
+	for _, c := range all {
+		if text += fmt.Sprintf("; k = %d, ", c.K); c.Filtered {
+			text += "by filter columns, "
+		}
+		text += fmt.Sprintf("target %.6g: ", c.Target)
+		if c.Effort == 0 {
+			text += fmt.Sprintf("recall 1 (exact) after %d samples", c.Samples)
+		} else {
+			text += fmt.Sprintf("recall %.4f at effort %.1f over %d samples", c.Recall, c.Effort, c.Samples)
+		}
+	}
+	return text
 }

@@ -15,7 +15,6 @@ import (
 type definition struct {
 	id          int64
 	relation    uint32 // the table's OID
-	namespace   string // the name of the table's schema, unquoted
 	table       string // as SQL
 	partitioned bool
 	shard       bool     // of a distributed table
@@ -27,6 +26,7 @@ type definition struct {
 	filters     []FilterColumn
 	options     options
 	fingerprint string
+	version     string // the table's catalog version, which sessions compare theirs with
 	edition     string // changes with each call of rebuild_index
 	rows        int64  // as Postgres's statistics have them
 	rewritten   bool   // a file of the table is newer than the reader's snapshot
@@ -119,7 +119,7 @@ const keyIndex = `pg_index i ON i.indrelid = c.oid AND i.indisvalid AND CASE WHE
 
 // definitionsQuery takes a listing and the publication's name. It names nothing outside pg_catalog.
 var definitionsQuery = `
-SELECT x.id, c.oid, (SELECT nspname::text FROM pg_namespace WHERE oid = c.relnamespace), a.attnum,
+SELECT x.id, c.oid, ` + schema.TableVersion + ` || ` + schema.PartitionsVersion(schema.SnapshotFile) + `, a.attnum,
 	c.oid::regclass::text, c.relkind = 'p', x.options ? 'shard_of', tree.oids, a.attname::text, a.atttypid,
 	(SELECT json_agg(json_build_object(
 		'name', k.attname, 'type', k.atttypid::int8,
@@ -190,9 +190,20 @@ ORDER BY x.id`
 const catalogPlans = `SET LOCAL plan_cache_mode = force_generic_plan;
 	SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; `
 
-// readDefinitions returns the index with the given id, or all for 0. It reads them in
-// one snapshot: that of the session's transaction, or else that of one of its own.
-func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) (definitions []definition, err error) {
+// A catalog is sindi.indexes as of one snapshot.
+type catalog struct {
+	definitions []definition
+	lost        []Listed // the rows whose column or table is gone
+}
+
+// readDefinitions returns the index with the given id, or all for 0.
+func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) ([]definition, error) {
+	found, err := readIndexes(ctx, conn, id)
+	return found.definitions, err
+}
+
+// readIndexes reads in one snapshot: that of the session's transaction, or else that of a transaction of its own.
+func readIndexes(ctx context.Context, conn *pgx.Conn, id int64) (found catalog, err error) {
 	const idle = 'I'
 	begin, end := catalogPlans, "SET LOCAL enable_seqscan = on"
 	if conn.PgConn().TxStatus() == idle {
@@ -201,18 +212,18 @@ func readDefinitions(ctx context.Context, conn *pgx.Conn, id int64) (definitions
 	}
 	listed, err := readListingAfter(ctx, conn, begin, id)
 	if err == nil && len(listed.ids) > 0 {
-		definitions, err = queryDefinitions(ctx, conn, &listed)
+		found, err = queryIndexes(ctx, conn, &listed)
 	}
 	_, ended := conn.Exec(ctx, end)
-	return definitions, cmp.Or(err, ended)
+	return found, cmp.Or(err, ended)
 }
 
-func queryDefinitions(ctx context.Context, conn *pgx.Conn, listed *listing) ([]definition, error) {
+func queryIndexes(ctx context.Context, conn *pgx.Conn, listed *listing) (found catalog, err error) {
 	var triggered []uint32 // on a node of Citus, where each distributed table has a trigger
 	rows, _ := conn.Query(ctx, definitionsQuery, append(listed.parameters(), schema.Publication)...)
-	definitions, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
+	found.definitions, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (d definition, err error) {
 		var mayBeDistributed bool
-		err = row.Scan(&d.id, &d.relation, &d.namespace, &d.attnum,
+		err = row.Scan(&d.id, &d.relation, &d.version, &d.attnum,
 			&d.table, &d.partitioned, &d.shard, &d.relations, &d.attribute, &d.columnType, &d.key, &d.filters,
 			&d.options, &d.fingerprint, &d.edition, &mayBeDistributed, &d.rows, &d.rewritten, &d.problem)
 		if slices.Sort(d.relations); mayBeDistributed {
@@ -220,11 +231,17 @@ func queryDefinitions(ctx context.Context, conn *pgx.Conn, listed *listing) ([]d
 		}
 		return d, err
 	})
+	for i, id := range listed.ids {
+		if _, defined := slices.BinarySearchFunc(found.definitions, id, func(d definition, id int64) int { return cmp.Compare(d.id, id) }); !defined {
+			found.lost = append(found.lost, Listed{ColumnID: ColumnID{Table: listed.relations[i]}, Attribute: listed.createdNames[i]})
+		}
+	}
 	if err != nil || len(triggered) == 0 {
-		return definitions, err
+		return found, err
 	}
 	// The rows of a distributed table are in its shards. What its own file may still hold is stale.
 	var distributed []uint32
 	err = conn.QueryRow(ctx, "SELECT array_agg(logicalrelid::oid) FROM pg_dist_partition WHERE logicalrelid::oid = ANY ($1)", triggered).Scan(&distributed)
-	return slices.DeleteFunc(definitions, func(d definition) bool { return slices.Contains(distributed, d.relation) }), err
+	found.definitions = slices.DeleteFunc(found.definitions, func(d definition) bool { return slices.Contains(distributed, d.relation) })
+	return found, err
 }

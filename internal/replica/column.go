@@ -70,6 +70,9 @@ func (c *Column) Key() []KeyColumn { return c.key }
 // Partitioned reports whether the table is.
 func (c *Column) Partitioned() bool { return c.partitioned }
 
+// Partitions returns how many the table has, at all levels.
+func (c *Column) Partitions() int { return max(0, len(c.relations)-1) }
+
 // AppendKey adds the text of key column i to a row's key.
 func AppendKey(key []byte, i int, text []byte) []byte {
 	if i > 0 {

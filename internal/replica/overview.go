@@ -74,25 +74,6 @@ func (r *Replica) Overview() Overview {
 	return o
 }
 
-// A KnownIndex identifies an index as of the last look at the catalog.
-type KnownIndex struct {
-	ID          int64  `json:"id"`
-	Fingerprint string `json:"fingerprint"`
-	Relation    uint32 `json:"relation"`
-	Attnum      int16  `json:"attnum"`
-}
-
-// Known returns the indexes that the last look at the catalog has found.
-func (r *Replica) Known() []KnownIndex {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	known := []KnownIndex{}
-	for _, e := range r.entries {
-		known = append(known, KnownIndex{e.id, e.fingerprint, e.relation, e.attnum})
-	}
-	return known
-}
-
 // trackInitial notes the indexes that the first look at the catalog has found,
 // and forgets each of them once it has been loaded, has failed or is gone.
 func (s *supervisor) trackInitial() {

@@ -69,9 +69,11 @@ type Replica struct {
 	trouble Status // of every index, if its State is set
 	warning string // why there is no checkpoint
 	// unlisted is why the node's new shards cannot be listed, with the remedy.
-	unlisted string
-	reading  reading
-	loaded   chan struct{} // closed, and replaced, when a load ends
+	unlisted  string
+	reading   reading
+	directory directory
+	changed   chan struct{} // closed, and replaced, when a load or a poll ends
+	nextPoll  chan struct{} // closed when the next poll to begin has ended
 
 	unreachable bool           // the last poll could not connect, because of an outage
 	initial     map[int64]bool // the indexes found at start that are still in their first load; nil until they are known
@@ -81,7 +83,7 @@ type Replica struct {
 func New(config *pgx.ConnConfig, options Options, log *slog.Logger) *Replica {
 	r := &Replica{
 		options: options, config: sessionConfig(config), log: log,
-		wake: make(chan struct{}, 1), entries: map[int64]*entry{}, loaded: make(chan struct{}),
+		wake: make(chan struct{}, 1), entries: map[int64]*entry{}, changed: make(chan struct{}), nextPoll: make(chan struct{}),
 	}
 	r.flusher.config, r.budget.limit = r.config, options.MaxMemory
 	return r

@@ -20,7 +20,8 @@ const (
 	// knockInterval is how often a new session is tried. Only that is told of a smart shutdown, which waits for ours to end.
 	knockInterval = 10 * time.Second
 	dropTimeout   = 5 * time.Second
-	// pollPause, and troublePause while no index can be built, keep clients that wake the supervisor from making it spin.
+	// Clients can wake the supervisor. It still rests between two polls for as long as the first one took,
+	// and for at least pollPause, or troublePause while no index can be built.
 	pollPause, troublePause = 20 * time.Millisecond, 250 * time.Millisecond
 )
 
@@ -44,6 +45,8 @@ type supervisor struct {
 	horizon  horizon
 	failures int // of the last polls
 	knocked  time.Time
+	// When the last poll began, and when it ended.
+	polling, polled time.Time
 }
 
 func (s *supervisor) run(ctx context.Context) {
@@ -73,11 +76,11 @@ func (s *supervisor) run(ctx context.Context) {
 		case outcomes := <-s.shards.outcome:
 			s.shards.finish(outcomes, s.log)
 		case <-s.wake:
-			pause := pollPause
+			pause := max(pollPause, s.polled.Sub(s.polling))
 			if s.trouble.State != "" {
-				pause = troublePause
+				pause = max(pause, troublePause)
 			}
-			_ = sleep(ctx, pause)
+			_ = sleep(ctx, time.Until(s.polled.Add(pause)))
 		case <-time.After(backoff(max(1, s.failures), pollInterval, lastPollRetry)):
 		}
 		// The error has been logged, and the next poll tries again.
@@ -154,13 +157,19 @@ func (s *supervisor) disconnect() {
 }
 
 func (s *supervisor) poll(ctx context.Context) error {
+	s.polling = time.Now()
+	ended := s.beginPoll()
+	defer func() {
+		ended()
+		s.polled = time.Now()
+	}()
 	// A confirmation counts as a standby's, if synchronous_standby_names says so.
 	// So what is confirmed is a position from before that setting was checked.
 	var reached LSN
 	if s.stream != nil {
 		reached = s.stream.position()
 	}
-	server, definitions, err := s.readCatalog(ctx)
+	server, catalog, err := s.readCatalog(ctx)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -172,6 +181,8 @@ func (s *supervisor) poll(ctx context.Context) error {
 	s.locked(func() {
 		s.reading, s.unreachable = reading{WAL: WAL{server.flushed, server.retained}, at: time.Now(), maxWALSize: server.maxWALSize}, false
 	})
+	s.list(catalog, server.snapshot)
+	definitions := catalog.definitions
 	s.database.Store(&server.database)
 	s.missing.Store(!server.installed)
 	if server.sharded {
@@ -211,19 +222,19 @@ func (s *supervisor) poll(ctx context.Context) error {
 	return nil
 }
 
-func (s *supervisor) readCatalog(ctx context.Context) (found server, definitions []definition, err error) {
+func (s *supervisor) readCatalog(ctx context.Context) (found server, indexes catalog, err error) {
 	ctx, cancel := context.WithTimeout(ctx, s.options.StreamTimeout)
 	defer cancel()
 	if err := s.connect(ctx); err != nil {
-		return found, nil, err
+		return found, indexes, err
 	}
 	if found, err = readServer(ctx, s.conn); err == nil && found.installed {
-		definitions, err = readDefinitions(ctx, s.conn, 0)
+		indexes, err = readIndexes(ctx, s.conn, 0)
 	}
 	if err == nil && s.keeper != nil {
 		err = s.keeper.claim(ctx, s.conn)
 	}
-	return found, definitions, err
+	return found, indexes, err
 }
 
 func (s *supervisor) pollFailed(err error) {
@@ -376,10 +387,7 @@ func (s *supervisor) finishLoad(ctx context.Context) {
 	for _, part := range l.parts {
 		s.receive(part, l)
 	}
-	s.locked(func() {
-		close(s.loaded)
-		s.loaded = make(chan struct{})
-	})
+	s.announce()
 }
 
 // receive gives an entry what its load has come to.

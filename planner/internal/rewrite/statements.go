@@ -70,8 +70,22 @@ func (w *Writer) Restricted() string {
 	return w.r.Statement()
 }
 
-// Unrestricted returns the whole statement for all rows.
-func (w *Writer) Unrestricted() string { return w.r.Statement() }
+// Unrestricted returns the whole statement for all rows. It keeps the client's first sort key, so that Postgres
+// scores each row once, also if the select list shows the score. A unary plus keeps an HNSW index off the operator.
+func (w *Writer) Unrestricted() string {
+	if len(w.Ranks) > 0 {
+		return w.r.Statement()
+	}
+	delete(w.r.replaced, w.Stmt.GetSortClause()[0].GetSortBy())
+	for _, operator := range ast.OutsideSubqueries[*pg.A_Expr](slices.Concat(w.Stmt.GetTargetList(), w.Stmt.GetSortClause())...) {
+		if _, isScore := ast.EqualButForParams(operator, w.Score.GetAExpr()); isScore {
+			plus := withZero(nil, "+").GetAExpr()
+			plus.Rexpr = &pg.Node{Node: &pg.Node_AExpr{AExpr: ast.Shallow(operator)}}
+			w.r.replaced[operator] = plus
+		}
+	}
+	return w.r.Statement()
+}
 
 // Best returns a query for the keys and scores of the best among the given keys.
 func (w *Writer) Best() string { return w.keysAndScores(w.whereGivenKeys(), w.stmt.GetSortClause()) }

@@ -1,4 +1,4 @@
-package proxy
+package pgvalue
 
 import (
 	"slices"
@@ -15,14 +15,14 @@ func FuzzElements(f *testing.F) {
 	f.Add("\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x19\x7f\xff\xff\xff\x00\x00\x00\x01\x7f\xff\xff\xff", "")
 	f.Fuzz(func(t *testing.T, a, b string) {
 		for _, binary := range []bool{false, true} {
-			elements(pgwire.Param{Type: pgtype.TextArrayOID, Binary: binary, Value: []byte(a)})
+			Elements(pgwire.Param{Type: pgtype.TextArrayOID, Binary: binary, Value: []byte(a)})
 
 			format := map[bool]int16{true: pgtype.BinaryFormatCode}[binary]
 			array, err := pgtype.NewMap().Encode(pgtype.TextArrayOID, format, []string{a, b}, nil)
 			if err != nil {
 				t.Fatal(err)
 			}
-			values, ok := elements(pgwire.Param{Type: pgtype.TextArrayOID, Binary: binary, Value: array})
+			values, ok := Elements(pgwire.Param{Type: pgtype.TextArrayOID, Binary: binary, Value: array})
 			same := slices.EqualFunc(values, []string{a, b}, func(p pgwire.Param, want string) bool { return string(p.Value) == want })
 			// Text in an unusual form may be refused, but never misread.
 			if ok && !same || !ok && binary {

@@ -1,16 +1,17 @@
-package proxy
+package probe
 
 import (
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/pgsindi/pgsindi/internal/pgvalue"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// An effect is something about a name that could show if a statement ran twice.
+// An effect is a property of a name that the client could notice if a statement ran twice, or in another form.
 type effect struct{ kind, name string }
 
 // The kinds of effect, as the queries below return them.
@@ -24,7 +25,8 @@ const (
 )
 
 // namesQuery finds the effects of functions ($1), operators ($2) and, if $3,
-// casts. It goes by names alone. Citus calls the reading of a stored result volatile.
+// casts. It goes by names alone, so one volatile overload is enough. It leaves out the
+// function that reads a stored result in Citus, which is declared volatile and is not.
 var namesQuery = schema.Qualify(`SELECT kind, p.proname::@text FROM @pg_proc p, LATERAL (VALUES
 		('function', p.provolatile @= 'v'), ('field', p.provolatile @= 'v' AND p.oid @>= ` + firstUserOID + `), ('set', p.proretset)
 	) AS effects (kind, holds) WHERE p.proname @= ANY ($1) AND holds
@@ -35,8 +37,8 @@ UNION ALL SELECT 'cast', '' FROM @pg_cast c WHERE $3 AND c.oid @>= ` + firstUser
 	AND (SELECT p.provolatile @= 'v' FROM @pg_proc p WHERE p.oid @= c.castfunc)`)
 
 // relationsQuery finds the relations that lead, through views and the policies
-// that bind the role, to a volatile function or a foreign table. Only the stored
-// trees tell: pg_depend leaves out what comes with Postgres.
+// that bind the role, to a volatile function or a foreign table. It reads their
+// stored trees, because pg_depend leaves out the functions that come with Postgres.
 var relationsQuery = schema.Qualify(`WITH RECURSIVE reached (name, kind, oid) AS (
 	SELECT name, 'rel' COLLATE @"C", @to_regclass(name)::@oid FROM @unnest($1) name
 	UNION
@@ -52,67 +54,59 @@ SELECT DISTINCT 'relation', name FROM reached r WHERE CASE WHEN r.kind @= 'rel'
 	THEN (SELECT c.relkind @= 'f' FROM @pg_class c WHERE c.oid @= r.oid)
 	ELSE (SELECT p.provolatile @= 'v' FROM @pg_proc p WHERE p.oid @= r.oid) END`)
 
-// effectQueries returns the queries for the effects of some names.
-func effectQueries(names ...planner.Names) (queries []pgwire.Query) {
+// Effects are those that the session has found for the names in a statement.
+type Effects []effect
+
+// EffectsOf asks for the effects of some names.
+func EffectsOf(session Asker, names planner.Names) (effects Effects, err error) {
+	var f flight
+	effects.ask(&f, names)
+	err = f.run(session)
+	return effects, err
+}
+
+// ask adds to a flight the queries for the effects of some names.
+func (e *Effects) ask(f *flight, names ...planner.Names) {
 	var all planner.Names
 	for _, n := range names {
 		all.Functions = append(append(all.Functions, n.Functions...), n.Fields...)
 		all.Operators, all.Relations = append(all.Operators, n.Operators...), append(all.Relations, n.Relations...)
 		all.Casts = all.Casts || n.Casts
 	}
+	const columns = 2
+	read := func(row pgwire.Row) error {
+		*e = append(*e, effect{string(row[0]), string(row[1])})
+		return nil
+	}
 	if len(all.Functions)+len(all.Operators) > 0 || all.Casts {
-		casts := pgwire.Param{Type: pgtype.BoolOID, Value: []byte("f")}
-		if all.Casts {
-			casts.Value[0] = 't'
-		}
-		queries = append(queries, pgwire.Query{SQL: namesQuery, Params: []pgwire.Param{
-			arrayParam(pgtype.NameArrayOID, all.Functions), arrayParam(pgtype.NameArrayOID, all.Operators), casts,
-		}})
+		f.add(pgwire.Query{SQL: namesQuery, Params: []pgwire.Param{
+			pgvalue.Array(pgtype.NameArrayOID, all.Functions), pgvalue.Array(pgtype.NameArrayOID, all.Operators), pgvalue.Bool(all.Casts),
+		}}, columns, read)
 	}
 	if len(all.Relations) > 0 {
-		queries = append(queries, relationsOf(all.Relations...))
-	}
-	return queries
-}
-
-func relationsOf(names ...string) pgwire.Query {
-	return pgwire.Query{SQL: relationsQuery, Params: []pgwire.Param{arrayParam(pgtype.TextArrayOID, names)}}
-}
-
-// effects are those that the session has found.
-type effects []effect
-
-func (e *effects) read(answers [][]pgwire.Row) {
-	for _, row := range slices.Concat(answers...) {
-		*e = append(*e, effect{string(row[0]), string(row[1])})
+		f.add(pgwire.Query{SQL: relationsQuery, Params: []pgwire.Param{pgvalue.Array(pgtype.TextArrayOID, all.Relations)}}, columns, read)
 	}
 }
 
-func (e effects) have(kind string, names ...string) bool {
+func (e Effects) have(kind string, names ...string) bool {
 	return slices.ContainsFunc(e, func(found effect) bool { return found.kind == kind && slices.Contains(names, found.name) })
 }
 
-func (e effects) volatile(n planner.Names) bool {
+// Volatile reports whether any of the names may run a volatile function or read a foreign table.
+func (e Effects) Volatile(n planner.Names) bool {
 	return e.have(volatileFunction, n.Functions...) || e.have(volatileField, n.Fields...) || e.have(volatileOperator, n.Operators...) ||
 		e.have(volatileRelation, n.Relations...) || n.Casts && e.have(volatileCast, "")
 }
 
-// checkRepeatable declines a search whose rows cannot be chosen twice without that showing.
-func (s *search) checkRepeatable() error {
-	if s.rowSecurity {
-		answers, err := s.call.Ask(relationsOf(s.Table))
-		if err != nil {
-			return err
-		}
-		s.effects.read(answers)
-	}
-	if s.effects.volatile(s.Deciding) || s.effects.have(volatileRelation, s.Table) {
-		return decline(reasonVolatile)
+// ReturnSets reports whether any of the functions may return a set.
+func (e Effects) ReturnSets(functions []string) bool { return e.have(returnsSet, functions...) }
+
+// Repeatable reports whether a search's rows can be chosen twice without the client noticing.
+func (e Effects) Repeatable(s *planner.Search, rowSecurity bool) bool {
+	if e.Volatile(s.Deciding) || e.have(volatileRelation, s.Table) {
+		return false
 	}
 	// A function, a view or a policy can read a setting, which the rest of the statement may change first.
-	if (s.rowSecurity || len(s.Deciding.Functions)+len(s.Deciding.Relations) > 0) &&
-		(slices.Contains(s.Outside, "set_config") || s.effects.have(volatileField, s.Outside...)) {
-		return decline(reasonVolatile)
-	}
-	return nil
+	readsSettings := rowSecurity || len(s.Deciding.Functions)+len(s.Deciding.Relations) > 0
+	return !readsSettings || !slices.Contains(s.Outside, "set_config") && !e.have(volatileField, s.Outside...)
 }

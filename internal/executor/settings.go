@@ -1,4 +1,4 @@
-package proxy
+package executor
 
 import (
 	"fmt"
@@ -8,24 +8,24 @@ import (
 	"github.com/pgsindi/pgsindi/pgwire"
 )
 
-// settings are the values of sindi.recall, sindi.fallback and sindi.consistency.
-type settings struct {
-	recall        float64
-	failOnDecline bool
-	eventual      bool
+// Settings are the values of sindi.recall, sindi.fallback and sindi.consistency.
+type Settings struct {
+	recall         float64
+	failOnFallback bool
+	eventual       bool
 }
 
-var builtInSettings = settings{recall: 0.99}
+// BuiltInSettings hold unless a flag or the session sets others.
+var BuiltInSettings = Settings{recall: 0.99}
 
-// with returns s overridden by the values that are not empty, which is how
-// Postgres shows a setting that was reset.
-func (s settings) with(recall, fallback, consistency string) (_ settings, err error) {
+// With returns s overridden by those values that are not empty. Postgres shows a setting that was reset as empty.
+func (s Settings) With(recall, fallback, consistency string) (_ Settings, err error) {
 	if recall != "" {
 		if s.recall, err = strconv.ParseFloat(strings.TrimSpace(recall), 64); err != nil || !(s.recall > 0 && s.recall <= 1) {
 			return s, invalidSetting("recall", recall, "a number above 0, up to 1")
 		}
 	}
-	if s.failOnDecline, err = choose("fallback", fallback, "postgres", "error", s.failOnDecline); err != nil {
+	if s.failOnFallback, err = choose("fallback", fallback, "postgres", "error", s.failOnFallback); err != nil {
 		return s, err
 	}
 	s.eventual, err = choose("consistency", consistency, "strong", "eventual", s.eventual)

@@ -1,0 +1,55 @@
+package executor
+
+import (
+	"slices"
+
+	"github.com/pgsindi/pgsindi/planner"
+)
+
+const (
+	// maxPreparedNames is how many names of prepared searches a Memo keeps.
+	maxPreparedNames = 256
+	// maxHistories is for how many plans a Memo keeps a history. Behind Citus, each shard has its own plan.
+	maxHistories = 128
+)
+
+// A Memo holds hints about one session. A wrong hint costs time and nothing else.
+type Memo struct {
+	histories []*history
+	prepared  []string // the names that PREPARE has given to searches
+	// neededDetails is set if the session's last probe needed them: see probe.Run.
+	neededDetails bool
+}
+
+// MemoOf returns the Memo in the place that pgwire keeps for a session.
+func MemoOf(place *any) *Memo {
+	if *place == nil {
+		*place = new(Memo)
+	}
+	return (*place).(*Memo)
+}
+
+// NotePrepared records that PREPARE has given a name to a statement with a search.
+func (m *Memo) NotePrepared(name string) {
+	if !slices.Contains(m.prepared, name) {
+		m.prepared = append(m.prepared[max(0, len(m.prepared)+1-maxPreparedNames):], name)
+	}
+}
+
+// Prepared returns the names that NotePrepared has recorded.
+func (m *Memo) Prepared() []string { return m.prepared }
+
+// takeHistory removes and returns the history of a plan, or nil. Only a search that succeeds puts one back.
+func (m *Memo) takeHistory(plan *planner.Plan) *history {
+	at := slices.IndexFunc(m.histories, func(h *history) bool { return h.plan == plan })
+	if at < 0 {
+		return nil
+	}
+	h := m.histories[at]
+	m.histories = slices.Delete(m.histories, at, at+1)
+	return h
+}
+
+func (m *Memo) putHistory(h *history) {
+	m.histories = append(m.histories[max(0, len(m.histories)+1-maxHistories):], h)
+}

@@ -1,0 +1,91 @@
+package executor
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/pgvalue"
+	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/search/probe"
+	"github.com/pgsindi/pgsindi/pgwire"
+	"github.com/pgsindi/pgsindi/planner"
+)
+
+// A rewriter holds the client's statement, restricted by the searches that have found their keys so far.
+type rewriter struct {
+	draft  planner.Draft
+	params []pgwire.Param
+	// A rewritten statement stays prepared while its variant is the same. With reparse it is parsed
+	// again whenever the client's statement is, and with unprepared for each use.
+	variant             string
+	reparse, unprepared bool
+}
+
+// query returns a query for a text that takes the draft's parameters, and then the added ones.
+func (r *rewriter) query(sql string, added ...pgwire.Param) pgwire.Query {
+	return pgwire.Query{SQL: sql, Variant: r.variant, Reparse: r.reparse, Unprepared: r.unprepared, Params: slices.Concat(r.params, added)}
+}
+
+// plannerKey describes a table's key to the planner.
+func plannerKey(column *replica.Column) []planner.KeyColumn {
+	key := make([]planner.KeyColumn, len(column.Key()))
+	for i, c := range column.Key() {
+		// A partitioned table's primary key has every column that it is partitioned by.
+		key[i] = planner.KeyColumn{Name: c.Name, Equals: c.Equals, AsIndexed: c.AsIndexed, Cast: c.Cast, Partitions: column.Partitioned()}
+	}
+	return key
+}
+
+// appendKey appends the key of a row whose columns are those of the table's key.
+func appendKey(key []byte, columns pgwire.Row) []byte {
+	for i, text := range columns {
+		key = replica.AppendKey(key, i, text)
+	}
+	return key
+}
+
+// keyArrays returns an array for each column of the key.
+func keyArrays(columns []replica.KeyColumn, keys [][]byte) []pgwire.Param {
+	if len(columns) == 1 {
+		return []pgwire.Param{pgvalue.Array(columns[0].Array, keys)}
+	}
+	values := make([][][]byte, len(columns))
+	for _, key := range keys {
+		i := 0
+		for text := range replica.SplitKey(key) {
+			values[i] = append(values[i], text)
+			i++
+		}
+	}
+	params := make([]pgwire.Param, len(columns))
+	for i, column := range columns {
+		params[i] = pgvalue.Array(column.Array, values[i])
+	}
+	return params
+}
+
+// visibleQuery returns the positions, counted from 1, of the keys whose rows the role may see.
+//
+// It is the only statement that ever holds a key which row security hides. So it has
+// none of the client's text or values, and the session cannot replace it or redirect its names.
+func visibleQuery(table *probe.Rights, columns []replica.KeyColumn, keys [][]byte) pgwire.Query {
+	var params, values, matches []string
+	for i, c := range columns {
+		value := fmt.Sprint("keys.k", i)
+		if c.Cast != "" {
+			value += "::" + c.Cast
+		}
+		params = append(params, fmt.Sprintf("$%d AS a%d", i+1, i))
+		values = append(values, fmt.Sprintf("pg_catalog.unnest(a%[1]d) AS k%[1]d", i))
+		matches = append(matches, pgx.Identifier{"searched", c.Name}.Sanitize()+c.AsIndexed+" "+c.Equals+" "+value)
+	}
+	// OFFSET 0 hides the number of keys from Postgres's planner, which then expects a few and fetches them by the index.
+	sql := fmt.Sprintf(`SELECT keys.n FROM (
+		SELECT pg_catalog.row_number() OVER () AS n, * FROM (SELECT %s FROM (SELECT %s OFFSET 0) AS arrays) AS unnested) AS keys
+	WHERE EXISTS (SELECT FROM %s AS searched WHERE %s)`,
+		strings.Join(values, ", "), strings.Join(params, ", "), pgx.Identifier{table.Schema, table.Name}.Sanitize(), strings.Join(matches, " AND "))
+	return pgwire.Query{SQL: sql, Unprepared: true, Secret: true, Params: keyArrays(columns, keys)}
+}

@@ -1,0 +1,127 @@
+package probe
+
+import (
+	"slices"
+	"strconv"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/pgsindi/pgsindi/internal/pgvalue"
+	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/schema"
+	"github.com/pgsindi/pgsindi/pgwire"
+)
+
+// The statements of this file are parsed anew for each use, so they are kept small.
+
+// Access says which table a name means, and what the session may see of it.
+type Access struct {
+	// OID is the table's, or zero if the name means none.
+	OID  uint32
+	Role string
+	// WholeTable is set if the role may select all columns. RowSecurity is set if policies apply to it.
+	WholeTable, RowSecurity bool
+	// Wrote is set if the transaction has written, to any table.
+	Wrote    bool
+	Position replica.Position
+}
+
+// The columns of positionSQL, and then the other columns of accessSQL.
+const (
+	positionSnapshot = iota
+	positionXID
+	positionFlushed
+	positionInserted
+	accessOID
+	accessRole
+	accessWholeTable
+	accessRowSecurity
+	accessColumns
+
+	positionColumns = accessOID
+)
+
+// WALPosition returns an expression for the "flush" or the "insert" position, which does not fail on a standby.
+func WALPosition(kind string) string {
+	return schema.Qualify(`CASE WHEN @pg_is_in_recovery() THEN '0/0' ELSE @pg_current_wal_` + kind + `_lsn() END`)
+}
+
+var (
+	positionSQL = schema.Qualify(`SELECT @pg_current_snapshot(), @pg_current_xact_id_if_assigned(), `) +
+		WALPosition("flush") + ", " + WALPosition("insert")
+	// No code of the client's runs within this statement, so the name means the same table all three times.
+	accessSQL = positionSQL + schema.Qualify(`, @to_regclass($1)::@oid, CURRENT_USER,
+	@has_table_privilege(@to_regclass($1)::@oid, 'SELECT'), @row_security_active(@to_regclass($1)::@oid)`)
+)
+
+func accessQuery(table string) pgwire.Query {
+	return pgwire.Query{SQL: accessSQL, Unprepared: true, Params: []pgwire.Param{pgvalue.Text(table)}}
+}
+
+func (a *Access) read(row pgwire.Row) (err error) {
+	if row[accessOID] == nil {
+		return nil
+	}
+	a.Role, a.WholeTable, a.RowSecurity = string(row[accessRole]), isTrue(row[accessWholeTable]), isTrue(row[accessRowSecurity])
+	a.Wrote = row[positionXID] != nil
+	if a.OID, err = pgvalue.ReadOID(row[accessOID]); err != nil {
+		return err
+	}
+	a.Position, err = readPosition(row)
+	return err
+}
+
+// Position asks where the session stands now.
+func Position(session Asker) (position replica.Position, err error) {
+	var f flight
+	f.add(pgwire.Query{SQL: positionSQL, Unprepared: true}, positionColumns, func(row pgwire.Row) (err error) {
+		position, err = readPosition(row)
+		return err
+	})
+	err = f.run(session)
+	return position, err
+}
+
+func readPosition(row pgwire.Row) (p replica.Position, err error) {
+	if p.Snapshot, err = replica.ParseSnapshot(string(row[positionSnapshot])); err != nil {
+		return p, err
+	}
+	if row[positionXID] != nil {
+		xid, err := strconv.ParseUint(string(row[positionXID]), 10, 64)
+		if err != nil {
+			return p, err
+		}
+		p.Snapshot = p.Snapshot.Within(xid)
+	}
+	if p.Flushed, err = pglogrepl.ParseLSN(string(row[positionFlushed])); err != nil {
+		return p, err
+	}
+	p.Inserted, err = pglogrepl.ParseLSN(string(row[positionInserted]))
+	return p, err
+}
+
+// Rights are those of a role that has only column privileges on a table, or is bound by its policies.
+type Rights struct {
+	// Schema and Name name the table in a way that the session cannot redirect.
+	Schema, Name string
+	readable     []string
+}
+
+// MayRead reports whether the role may select a column. All may be selected if r is nil.
+func (r *Rights) MayRead(column string) bool { return r == nil || slices.Contains(r.readable, column) }
+
+const rightsColumns = 3
+
+// rightsSQL has a row for each column that the role may select.
+var rightsSQL = schema.Qualify(`SELECT names[1], names[2], a.attname
+FROM @pg_attribute a, @pg_identify_object_as_address('@pg_class'::@regclass::@oid, $1, 0) AS address (type, names)
+WHERE a.attrelid @= $1 AND @has_column_privilege($1, a.attnum, 'SELECT')`)
+
+func rightsQuery(table uint32) pgwire.Query {
+	return pgwire.Query{SQL: rightsSQL, Unprepared: true, Params: []pgwire.Param{pgvalue.OID(table)}}
+}
+
+func (r *Rights) read(row pgwire.Row) error {
+	r.Schema, r.Name, r.readable = string(row[0]), string(row[1]), append(r.readable, string(row[2]))
+	return nil
+}

@@ -1,0 +1,140 @@
+package search
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"slices"
+
+	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/fallback"
+)
+
+const (
+	// maxRetries bounds how often concurrent commits may send a search round again.
+	maxRetries = 6
+	// fewChanges is how many changed rows may always join the candidates, in place of a new view.
+	fewChanges = 256
+)
+
+// A finding is what the recheck makes of the commits that landed during a search.
+type finding int
+
+const (
+	// unaffected means that the page shows each of them whole or not at all.
+	unaffected finding = iota
+	// missesRows means that it may show one in part, whose other rows are now candidates.
+	missesRows
+	// outdated means that it may show one in part, and that the search has to start over.
+	outdated
+)
+
+// needsRecheck reports whether a page that passed the check may show a part of
+// a commit. Finding out takes a round trip and a second wait. An approximate
+// search spends that only if the page ends on a score that the index did not foresee.
+func (s *search) needsRecheck(p Page) bool {
+	r, c := s.request, s.candidates
+	hits, depth := c.hits, r.depth()
+	switch {
+	case r.NoRecheck:
+		return false
+	case r.Recall == 1 || s.check(p) == exhausted:
+		return true
+	case !p.Last.Valid || !p.holds(depth) || len(hits) < depth || r.NullsFirst && s.strategy.nulls > 0:
+		return false
+	case !r.Filtered:
+		hits = hits[:depth]
+	}
+	return !slices.ContainsFunc(hits[depth-1:], func(hit index.Hit) bool { return math.Abs(hit.Score-p.Last.Product) <= c.slack })
+}
+
+// recheck looks at the commits that have landed since the view was taken.
+func (s *search) recheck(ctx context.Context) (finding, error) {
+	if !s.needsRecheck(s.page) {
+		return unaffected, nil
+	}
+	c := s.candidates
+	commits, inside, err := s.concurrentCommits(ctx)
+	if commits == nil || err != nil {
+		return unaffected, err
+	}
+	outside := slices.DeleteFunc(slices.Clone(commits.Keys), func(key []byte) bool { return inside[string(key)] })
+	touchesCandidates := len(outside) < len(commits.Keys)
+
+	// A commit, also one to another table, may have made a hidden candidate visible.
+	wasHidden := keySet(c.hidden)
+	missing, hidden, err := s.visible(slices.Concat(c.hidden, outside))
+	if err != nil {
+		return unaffected, err
+	}
+	revealed := slices.ContainsFunc(missing, func(key []byte) bool { return wasHidden[string(key)] })
+
+	affected := commits.Split
+	if s.check(s.page) == exhausted {
+		// One commit could take a candidate out after another had put a row in, and then the page would be too short.
+		// With other tables in the filter, a commit can take a candidate out without touching it.
+		affected = !commits.Known || len(missing) > 0 && (touchesCandidates || s.request.Joined)
+	}
+	switch {
+	case c.tieBroken && (affected || touchesCandidates):
+		// The row that is next in the order of the tie is no candidate.
+		return outdated, s.countRetry()
+	case !revealed && (!affected || commits.Known && len(missing) == 0):
+		return unaffected, nil
+	case !commits.Known || len(missing) > max(fewChanges, len(c.keys)):
+		return outdated, s.countRetry()
+	}
+	c.keys, c.hidden = append(c.keys, missing...), hidden
+	return missesRows, s.countRetry()
+}
+
+// takeInCommits looks for commits after a page has failed the check. Without a
+// filter, a commit is the likely cause of that, and it should count whole.
+func (s *search) takeInCommits(ctx context.Context) (finding, error) {
+	if s.request.Filtered || s.request.NoRecheck {
+		return unaffected, nil
+	}
+	switch commits, _, err := s.concurrentCommits(ctx); {
+	case commits == nil || err != nil:
+		return unaffected, err
+	case !commits.Known || len(commits.Keys) > fewChanges:
+		return outdated, s.countRetry()
+	}
+	return missesRows, nil
+}
+
+// concurrentCommits returns the commits since the last look, or nil if no transaction has
+// ended. It also returns the candidates as a set, and moves the search's position past those commits.
+func (s *search) concurrentCommits(ctx context.Context) (_ *Commits, candidates map[string]bool, err error) {
+	if s.position, err = s.session.Position(); err != nil || s.position.Snapshot.Equal(s.rechecked) {
+		return nil, nil, err
+	}
+	if err := s.session.Verify(); err != nil {
+		return nil, nil, err
+	}
+	candidates = keySet(s.candidates.keys, s.candidates.hidden)
+	commits, err := s.index.Commits(ctx, s.rechecked, s.position, candidates)
+	if commits.Known {
+		s.rechecked, s.touched = s.position.Snapshot, append(s.touched, commits.Keys...)
+	}
+	return &commits, candidates, err
+}
+
+// committedSinceOpen reports whether a transaction has ended since the view was taken, and moves the search's position forward.
+func (s *search) committedSinceOpen() (_ bool, err error) {
+	// A page that lacks the rows of an outer join would lack them again.
+	if s.request.OuterJoin {
+		return false, nil
+	}
+	if s.position, err = s.session.Position(); err != nil || s.position.Snapshot.Equal(s.opened) {
+		return false, err
+	}
+	return true, cmp.Or(s.session.Verify(), s.countRetry())
+}
+
+func (s *search) countRetry() error {
+	if s.retries++; s.retries > maxRetries {
+		return fallback.Because(fallback.ConcurrentCommits)
+	}
+	return nil
+}
