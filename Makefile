@@ -4,7 +4,7 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 
 # Goes before a command whose tests need Postgres with pgvector.
-WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(scripts/test-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
+WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(internal/pgtest/fetch-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
 .PHONY: dist test-arm64 test-citus bench-citus
@@ -16,7 +16,7 @@ build: ## Build bin/pgsindi
 	go build -o bin/pgsindi ./cmd/pgsindi
 
 dist: ## Build a tarball and a .deb in dist/ (needs dpkg-dev; optional: VERSION=1.2.3)
-	scripts/dist $(VERSION)
+	packaging/dist $(VERSION)
 
 test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16, 17 or 18)
 	$(WITH_POSTGRES) go test -race -count=1 -parallel 4 -timeout 30m ./...
@@ -41,15 +41,15 @@ lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for
 	cd test/clients/go && "$(abspath $(GOLANGCI_LINT))" run ./...
 	go vet -tags clients,citus ./...
 	GOARCH=arm64 go vet ./simd/... ./index/...
-	.cache/venv-lint/bin/ruff check peers test/clients/python
-	.cache/venv-lint/bin/ruff format --check peers test/clients/python
-	.cache/venv-lint/bin/mypy --config-file peers/pyproject.toml peers
+	.cache/venv-lint/bin/ruff check test/peers test/clients/python
+	.cache/venv-lint/bin/ruff format --check test/peers test/clients/python
+	.cache/venv-lint/bin/mypy --config-file test/peers/pyproject.toml test/peers
 
 generate: ## Regenerate the assembly kernels
 	go generate ./simd
 
 fuzz: ## Run each fuzz target (FUZZTIME=30s)
-	$(WITH_POSTGRES) scripts/fuzz $(FUZZTIME)
+	$(WITH_POSTGRES) test/fuzz.sh $(FUZZTIME)
 
 bench: ## Benchmark searches through SQL, on a throwaway Postgres (optional: DATA=dir FLAGS=...)
 	$(WITH_POSTGRES) go run ./cmd/pgsindi bench -k 10 --postgres-bin "$$PGSINDI_TEST_PG_BIN" $(if $(DATA),--data "$(DATA)") $(FLAGS)
@@ -63,30 +63,30 @@ bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir, op
 bench-relay: ## Benchmark the relay beside PgBouncer
 	$(WITH_POSTGRES) go test -tags clients ./test -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0
 
-peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see peers/README.md)
+peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see test/peers/README.md)
 	@test -n "$(DATA)" || { echo 'make peers needs DATA="dir ...", directories with base.csr and queries.csr' >&2; exit 1; }
-	go build -buildvcs=false -trimpath -o .cache/peers/bin/ ./peers/cmd/...
-	$(WITH_POSTGRES) .cache/venv-peers/bin/python -m peers $(DATA) --programs .cache/peers/bin --out .cache/peers \
+	go build -buildvcs=false -trimpath -o .cache/peers/bin/ ./test/peers/cmd/...
+	$(WITH_POSTGRES) PYTHONPATH=test .cache/venv-peers/bin/python -m peers $(DATA) --programs .cache/peers/bin --out .cache/peers \
 		$(if $(PEERS),--peers $(PEERS)) $(if $(BUILD_LIMIT),--build-limit $(BUILD_LIMIT)) $(if $(LABEL),--label "$(LABEL)")
 
 peers-test: .cache/venv-lint/ready
-	.cache/venv-lint/bin/python -m unittest discover --start-directory peers/tests --top-level-directory .
+	.cache/venv-lint/bin/python -m unittest discover --start-directory test/peers/tests --top-level-directory test
 
 demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
 	go run ./cmd/pgsindi demo $(if $(DATA),--data "$(DATA)")
 
 clean: ## Remove what was built and fetched
-	scripts/test-postgres --remove
+	internal/pgtest/fetch-postgres --remove
 	rm -rf bin dist .cache test/clients/node/node_modules
 
 $(GOLANGCI_LINT):
 	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
-.cache/venv-%/ready: peers/requirements-%.txt peers/requirements.txt
+.cache/venv-%/ready: test/peers/requirements-%.txt test/peers/requirements.txt
 	python3 -m venv --clear $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check --only-binary :all: --requirement $<
 	touch $@
 
-.cache/peers/bin/paper_sindi: peers/paper_sindi.cc
+.cache/peers/bin/paper_sindi: test/peers/paper_sindi.cc
 	mkdir -p $(@D)
 	$(CXX) -std=c++17 -O3 -march=native -o $@ $<

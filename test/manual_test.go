@@ -19,7 +19,7 @@ var (
 func pages(t *testing.T) map[string]string {
 	paths, _ := filepath.Glob("../docs/*.md")
 	texts := map[string]string{}
-	for _, path := range append(paths, "../README.md", "../peers/README.md") {
+	for _, path := range append(paths, "../README.md", "../test/peers/README.md") {
 		text, err := os.ReadFile(path)
 		must(t, err)
 		texts[path] = string(text)

@@ -69,7 +69,7 @@ func TestRoutesAndMetrics(t *testing.T) {
 	for _, match := range regexp.MustCompile(`(?m)^# TYPE (\S+)`).FindAllStringSubmatch(all, -1) {
 		wantEqual(t, match[1]+" has our prefix", strings.HasPrefix(match[1], "pgsindi_"), true)
 	}
-	rules, err := os.ReadFile("../monitoring/alerts.yml")
+	rules, err := os.ReadFile("../packaging/alerts.yml")
 	must(t, err)
 	for _, name := range regexp.MustCompile(`pgsindi_\w+`).FindAllString(string(rules), -1) {
 		wantMention(t, all, "# TYPE "+name+" ")

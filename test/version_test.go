@@ -15,7 +15,7 @@ func TestVersionDescribesTheBuild(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
-	// scripts/dist names the packages after the second word.
+	// packaging/dist names the packages after the second word.
 	first, rest, _ := strings.Cut(output, "\n")
 	if !strings.HasPrefix(first, "pgsindi v") && first != "pgsindi (devel)" {
 		t.Errorf("the first line is %q", first)
@@ -28,7 +28,7 @@ func TestVersionDescribesTheBuild(t *testing.T) {
 
 func TestCompletionScripts(t *testing.T) {
 	t.Parallel()
-	// scripts/dist puts the first three in the packages.
+	// packaging/dist puts the first three in the packages.
 	for _, shell := range []string{"bash", "zsh", "fish", "powershell"} {
 		script, err := pgsindi(nil, "completion", shell)
 		must(t, err)

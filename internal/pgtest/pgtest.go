@@ -1,7 +1,7 @@
 // Package pgtest gives tests a real Postgres with pgvector.
 //
 // The binaries are those in the directory that PGSINDI_TEST_PG_BIN names, or
-// else those that scripts/test-postgres fetches on first use. If there are none,
+// else those that internal/pgtest/fetch-postgres fetches on first use. If there are none,
 // Start fails: a test never skips for want of a database.
 package pgtest
 
@@ -95,12 +95,12 @@ func findScript() (string, error) {
 		return "", err
 	}
 	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		script := filepath.Join(dir, "scripts", "test-postgres")
+		script := filepath.Join(dir, "internal", "pgtest", "fetch-postgres")
 		if _, err := os.Stat(script); err == nil {
 			return script, nil
 		}
 	}
-	return "", errors.New("scripts/test-postgres not found: run the tests inside the checkout, or set PGSINDI_TEST_PG_BIN")
+	return "", errors.New("internal/pgtest/fetch-postgres not found: run the tests inside the checkout, or set PGSINDI_TEST_PG_BIN")
 }
 
 // Eventually polls cond until it holds, and fails the test if it still does not

@@ -13,7 +13,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/bigann"
-	"github.com/pgsindi/pgsindi/peers/internal/worker"
+	"github.com/pgsindi/pgsindi/test/peers/internal/worker"
 )
 
 // spare is how many rows a search may return to be settled.

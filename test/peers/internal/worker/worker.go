@@ -1,5 +1,5 @@
 // Package worker speaks the protocol by which the driver of the peer benchmark
-// builds and searches an engine. peers/README.md describes it.
+// builds and searches an engine. test/peers/README.md describes it.
 package worker
 
 import (

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs every fuzz target of the module, one after another, as go test takes only one.
 #
-#   scripts/fuzz [TIME_PER_TARGET]
+#   test/fuzz.sh [TIME_PER_TARGET]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

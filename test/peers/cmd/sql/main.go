@@ -23,7 +23,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/localpg"
 	"github.com/pgsindi/pgsindi/internal/proxy"
 	"github.com/pgsindi/pgsindi/internal/schema"
-	"github.com/pgsindi/pgsindi/peers/internal/worker"
+	"github.com/pgsindi/pgsindi/test/peers/internal/worker"
 )
 
 // The tables have the same rows, and only graphTable has an HNSW index.
