@@ -11,6 +11,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/fallback"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/search"
 )
@@ -33,7 +34,7 @@ func (c *columnIndex) release() {
 }
 
 // Open implements search.Index.
-func (c *columnIndex) Open(ctx context.Context, at replica.Position) (_ *search.View, err error) {
+func (c *columnIndex) Open(ctx context.Context, at mvcc.Position) (_ *search.View, err error) {
 	e, t := c.execution, c.target
 	c.release()
 	if err := c.await(ctx, at); err != nil {
@@ -70,7 +71,7 @@ func (c *columnIndex) Open(ctx context.Context, at replica.Position) (_ *search.
 }
 
 // await waits until the column has every commit that a position sees.
-func (c *columnIndex) await(ctx context.Context, position replica.Position) error {
+func (c *columnIndex) await(ctx context.Context, position mvcc.Position) error {
 	e, t := c.execution, c.target
 	if e.settings.eventual {
 		return nil
@@ -101,7 +102,7 @@ func (c *columnIndex) Search(ctx context.Context, q index.Query) (index.Result, 
 }
 
 // Commits implements search.Index.
-func (c *columnIndex) Commits(ctx context.Context, since replica.Snapshot, now replica.Position, candidates map[string]bool) (commits search.Commits, err error) {
+func (c *columnIndex) Commits(ctx context.Context, since mvcc.Snapshot, now mvcc.Position, candidates map[string]bool) (commits search.Commits, err error) {
 	if err := c.await(ctx, now); err != nil {
 		return commits, err
 	}

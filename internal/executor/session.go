@@ -13,8 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/internal/fallback"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
-	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/search"
 	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/internal/vector"
@@ -234,7 +234,7 @@ func (s *session) Visible(keys [][]byte) (visible, hidden [][]byte, err error) {
 }
 
 // Position implements search.Session.
-func (s *session) Position() (replica.Position, error) {
+func (s *session) Position() (mvcc.Position, error) {
 	defer addTime(&s.target.postgres, time.Now())
 	return probe.Position(s.execution.call)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
@@ -119,7 +120,7 @@ func (p *proxy) status(ctx context.Context, call *pgwire.Call) (*pgwire.Result, 
 }
 
 // listIndexes returns the replica's indexes. If it cannot use the catalog, a published table that it does not know stands for an index too.
-func (p *proxy) listIndexes(ctx context.Context, snapshot replica.Snapshot, published []pgwire.Row) []replica.Listed {
+func (p *proxy) listIndexes(ctx context.Context, snapshot mvcc.Snapshot, published []pgwire.Row) []replica.Listed {
 	ctx, cancel := context.WithTimeout(ctx, statusWait)
 	defer cancel()
 	indexes, trouble := p.replica.List(ctx, snapshot)
@@ -136,7 +137,7 @@ func (p *proxy) listIndexes(ctx context.Context, snapshot replica.Snapshot, publ
 }
 
 // statusRow returns the status of an index, given its row of readableSQL. An empty number stands for NULL.
-func (p *proxy) statusRow(x replica.Listed, readable pgwire.Row, flushed replica.LSN) (row [statusColumns]string) {
+func (p *proxy) statusRow(x replica.Listed, readable pgwire.Row, flushed mvcc.LSN) (row [statusColumns]string) {
 	status := x.Status
 	if status.State == "" {
 		status.State = replica.Failed

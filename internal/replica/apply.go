@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 
 	"github.com/jackc/pglogrepl"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // An applier writes pgoutput's transactions into columns.
@@ -14,11 +16,11 @@ type applier struct {
 	change    change
 	onCommit  func(commit)
 
-	open        bool // a transaction is being applied
-	commit      LSN  // where its commit record starts
+	open        bool     // a transaction is being applied
+	commit      mvcc.LSN // where its commit record starts
 	xid         uint32
-	committed   LSN // where that of the last whole transaction ends
-	unpublished int // changes
+	committed   mvcc.LSN // where that of the last whole transaction ends
+	unpublished int      // changes
 
 	rolledBack rollbackCheck
 	spoolDir   string
@@ -85,7 +87,7 @@ func (a *applier) takeInBlock(message []byte) error {
 }
 
 // replay applies a transaction that was streamed while it ran.
-func (a *applier) replay(xid uint32, commit, end LSN) error {
+func (a *applier) replay(xid uint32, commit, end mvcc.LSN) error {
 	s, c := a.spools[xid], &a.change
 	if s == nil {
 		return errMalformed
@@ -135,7 +137,7 @@ func (a *applier) apply(c *change, layouts map[uint32]*layout) {
 	}
 }
 
-func (a *applier) end(at LSN) {
+func (a *applier) end(at mvcc.LSN) {
 	a.open, a.committed = false, at
 	a.onCommit(commit{a.xid, at})
 	for _, f := range a.followers {
@@ -144,7 +146,7 @@ func (a *applier) end(at LSN) {
 }
 
 // publish shows readers the whole transactions so far, and returns where the last one ends. None may be open.
-func (a *applier) publish() LSN {
+func (a *applier) publish() mvcc.LSN {
 	for _, f := range a.followers {
 		f.guard(f.publish)
 	}

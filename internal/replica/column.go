@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/vector"
 )
 
@@ -53,7 +54,7 @@ func (d *definition) indexOptions() index.Options {
 	return index.Options{Alpha: o.Alpha, Beta: o.Beta, Gamma: o.Gamma, Window: o.Window, Labels: len(d.filters)}
 }
 
-func newColumn(d definition, loaded Snapshot, b *budget) (*Column, error) {
+func newColumn(d definition, loaded mvcc.Snapshot, b *budget) (*Column, error) {
 	c := &Column{definition: d, recent: newRecentLog(loaded), budget: b}
 	for i := range c.sets {
 		var err error
@@ -200,12 +201,12 @@ func (c *Column) show() {
 }
 
 // Lag returns how many bytes of WAL before flushed have not been applied.
-func (c *Column) Lag(flushed LSN) int64 {
+func (c *Column) Lag(flushed mvcc.LSN) int64 {
 	return max(int64(flushed-c.stream.Load().position()), 0)
 }
 
 // Await returns once the column holds every commit that the reader can see.
-func (c *Column) Await(ctx context.Context, reader Position) error {
+func (c *Column) Await(ctx context.Context, reader mvcc.Position) error {
 	for s := c.stream.Load(); ; {
 		err := s.awaitReader(ctx, reader)
 		next := c.stream.Load()
@@ -231,7 +232,7 @@ func (c *Column) Size() (rows, memory int64) {
 
 // Touched returns the keys of the rows that were written, in any of their columns, by
 // the commits which the column has and a snapshot does not see, if it knows them all.
-func (c *Column) Touched(since Snapshot) (keys [][]byte, known bool) {
+func (c *Column) Touched(since mvcc.Snapshot) (keys [][]byte, known bool) {
 	keys, known = c.recent.hiddenFrom(since, true)
 	return keys, known && c.intact()
 }
@@ -278,7 +279,7 @@ type View struct {
 
 // Splits reports whether a commit that the view lacks, and that reader sees, may have
 // changed rows both among some keys and outside them. The reader has been awaited.
-func (v *View) Splits(reader Snapshot, keys map[string]bool) bool {
+func (v *View) Splits(reader mvcc.Snapshot, keys map[string]bool) bool {
 	return v.column.recent.splits(v.published, reader, keys) || !v.column.intact()
 }
 
@@ -288,7 +289,7 @@ func (v *View) Splits(reader Snapshot, keys map[string]bool) bool {
 func (v *View) Confirms(p *Preview) bool { return p.column == v.column && p.version == v.version }
 
 // View returns a view for a reader with the given snapshot, who must release it.
-func (c *Column) View(reader Snapshot) (*View, error) {
+func (c *Column) View(reader mvcc.Snapshot) (*View, error) {
 	v := &View{published: c.published.Load()}
 	v.Vectors, v.Nulls, v.Outliers = c.sets[setVectors].View(), c.sets[setNulls].View(), c.sets[setOutliers].View()
 	v.Dimensions, v.column, v.version = int(c.dimensions.Load()), c, c.version.Load()

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const (
@@ -114,7 +116,7 @@ func (d *definition) rowSource() string {
 
 // openTable enters the exported snapshot, and locks the table of an index
 // against rewrites, after which that snapshot would see it empty.
-func openTable(ctx context.Context, conn *pgx.Conn, id int64, exported string) (d definition, snapshot Snapshot, err error) {
+func openTable(ctx context.Context, conn *pgx.Conn, id int64, exported string) (d definition, snapshot mvcc.Snapshot, err error) {
 	if _, err := conn.Exec(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET TRANSACTION SNAPSHOT '"+
 		strings.ReplaceAll(exported, "'", "''")+"'"); err != nil {
 		return d, snapshot, err
@@ -136,7 +138,7 @@ func openTable(ctx context.Context, conn *pgx.Conn, id int64, exported string) (
 	if err := conn.QueryRow(ctx, "SELECT pg_current_snapshot()::text").Scan(&text); err != nil {
 		return d, snapshot, err
 	}
-	snapshot, err = ParseSnapshot(text)
+	snapshot, err = mvcc.ParseSnapshot(text)
 	return after[0], snapshot, err
 }
 

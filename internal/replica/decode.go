@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 var errMalformed = errors.New("malformed message from Postgres")
@@ -51,7 +53,7 @@ func (d *decoder) byte() byte     { return d.fixed(1)[0] }
 func (d *decoder) int16() int     { return int(int16(binary.BigEndian.Uint16(d.fixed(2)))) }
 func (d *decoder) uint32() uint32 { return binary.BigEndian.Uint32(d.fixed(4)) }
 func (d *decoder) int32() int     { return int(int32(d.uint32())) }
-func (d *decoder) lsn() LSN       { return LSN(binary.BigEndian.Uint64(d.fixed(8))) }
+func (d *decoder) lsn() mvcc.LSN  { return mvcc.LSN(binary.BigEndian.Uint64(d.fixed(8))) }
 
 func (d *decoder) string() string {
 	text := d.bytes(bytes.IndexByte(d.rest, 0))
@@ -112,7 +114,7 @@ func changesRows(kind byte) bool {
 // A change is a pgoutput message of protocol version 2. It is reused for the next.
 type change struct {
 	kind        byte
-	commit, end LSN      // where the commit record starts, and ends
+	commit, end mvcc.LSN // where the commit record starts, and ends
 	xid         uint32   // of the transaction
 	subxid      uint32   // of the subtransaction, in one that is in progress
 	relations   []uint32 // several only for Truncate

@@ -7,12 +7,14 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 func testColumn(t *testing.T) *Column {
 	t.Helper()
 	column, err := newColumn(definition{relations: []uint32{7}, attribute: "v", columnType: pgtype.JSONBOID, key: []KeyColumn{{Name: "k"}}},
-		Snapshot{}, &budget{limit: 1 << 30})
+		mvcc.Snapshot{}, &budget{limit: 1 << 30})
 	if err != nil {
 		t.Fatal(err)
 	}

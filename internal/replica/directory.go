@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -24,13 +25,13 @@ type ColumnID struct {
 type directory struct {
 	columns  map[ColumnID]*definition
 	lost     []Listed
-	snapshot Snapshot // older than what was read
+	snapshot mvcc.Snapshot // older than what was read
 	// missed holds for each table when a session last found a column of it without an index.
 	missed sync.Map
 }
 
 // list replaces the directory.
-func (s *supervisor) list(found catalog, snapshot Snapshot) {
+func (s *supervisor) list(found catalog, snapshot mvcc.Snapshot) {
 	columns := make(map[ColumnID]*definition, len(found.definitions))
 	for i := range found.definitions {
 		d := &found.definitions[i]
@@ -147,9 +148,9 @@ type Listed struct {
 
 // List returns all indexes. It first reads the catalog again if a snapshot sees a transaction that the last reading may not have.
 // If ctx ends before that is done, it returns what was known before.
-func (r *Replica) List(ctx context.Context, snapshot Snapshot) (indexes []Listed, trouble Status) {
+func (r *Replica) List(ctx context.Context, snapshot mvcc.Snapshot) (indexes []Listed, trouble Status) {
 	r.mu.RLock()
-	current := r.directory.snapshot.covers(snapshot)
+	current := r.directory.snapshot.Covers(snapshot)
 	r.mu.RUnlock()
 	if !current {
 		_ = r.Refresh(ctx)

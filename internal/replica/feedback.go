@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/jackc/pglogrepl"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // heartbeats is how many are sent within the time that either side may be silent.
@@ -13,7 +15,7 @@ const heartbeats = 4
 // status returns a message that tells what has been received. As flushed it gives
 // just what is confirmed, and at other times zero: Postgres would not shut down
 // while an old position stood there, and never takes zero for a standby's.
-func (s *stream) status(flushed LSN, askPosition bool) []byte {
+func (s *stream) status(flushed mvcc.LSN, askPosition bool) []byte {
 	const postgresEpoch = 946684800_000_000 // 2000-01-01, in microseconds
 	const size = 4 + 1 + 4*8 + 1
 	message := append(binary.BigEndian.AppendUint32([]byte{'d'}, size), pglogrepl.StandbyStatusUpdateByteID)
@@ -33,7 +35,7 @@ func (s *stream) acknowledge(askPosition bool) error {
 }
 
 // confirm lets Postgres recycle the WAL before lsn. If the connection is broken, done is about to say so.
-func (s *stream) confirm(lsn LSN) {
+func (s *stream) confirm(lsn mvcc.LSN) {
 	if lsn >= s.start {
 		_, _ = s.conn.Write(append(s.status(lsn, false), s.status(0, false)...))
 	}

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/singleflight"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const (
@@ -17,16 +19,10 @@ const (
 	patience = 16
 )
 
-// A Position is where a reader stands: its snapshot, and the WAL's positions after that was taken.
-type Position struct {
-	Snapshot          Snapshot
-	Flushed, Inserted LSN
-}
-
 // A mark is a flushed LSN that lies past the commit of every transaction that has ended for a snapshot.
 type mark struct {
-	snapshot Snapshot
-	lsn      LSN
+	snapshot mvcc.Snapshot
+	lsn      mvcc.LSN
 }
 
 // A fence finds the LSN that a reader must wait for. Only flushed WAL is
@@ -46,7 +42,7 @@ type fence struct {
 
 type commit struct {
 	xid uint32
-	end LSN
+	end mvcc.LSN
 }
 
 func (f *fence) note(c commit) {
@@ -56,7 +52,7 @@ func (f *fence) note(c commit) {
 }
 
 // target returns the LSN. It may call await to have the stream reach an earlier one.
-func (f *fence) target(ctx context.Context, reader Position, await func(context.Context, LSN) error) (LSN, error) {
+func (f *fence) target(ctx context.Context, reader mvcc.Position, await func(context.Context, mvcc.LSN) error) (mvcc.LSN, error) {
 	m := f.last.Load()
 	switch {
 	case m.serves(reader): // so a bulk load's WAL need not be waited for
@@ -83,19 +79,19 @@ func (f *fence) target(ctx context.Context, reader Position, await func(context.
 	return f.flush(ctx, reader)
 }
 
-func (m *mark) serves(reader Position) bool {
-	return m != nil && (m.lsn >= reader.Inserted || m.snapshot.covers(reader.Snapshot))
+func (m *mark) serves(reader mvcc.Position) bool {
+	return m != nil && (m.lsn >= reader.Inserted || m.snapshot.Covers(reader.Snapshot))
 }
 
 // account returns where the last of the reader's commits since a mark ends, if the stream has brought them all.
-func (f *fence) account(since *mark, reader Position) (end LSN, ok bool) {
-	if since == nil || reader.Snapshot.xmax > since.snapshot.xmax+knownCommits {
+func (f *fence) account(since *mark, reader mvcc.Position) (end mvcc.LSN, ok bool) {
+	if since == nil || reader.Snapshot.Xmax > since.snapshot.Xmax+knownCommits {
 		return 0, false
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	end = since.lsn
-	for xid := range reader.Snapshot.endedSince(since.snapshot) {
+	for xid := range reader.Snapshot.EndedSince(since.snapshot) {
 		c := f.commits[xid%knownCommits]
 		if c.end == 0 || c.xid != uint32(xid) || c.end+knownSpan < reader.Flushed {
 			return 0, false
@@ -106,7 +102,7 @@ func (f *fence) account(since *mark, reader Position) (end LSN, ok bool) {
 }
 
 // flush shares one forced flush among the readers that it serves.
-func (f *fence) flush(ctx context.Context, reader Position) (LSN, error) {
+func (f *fence) flush(ctx context.Context, reader mvcc.Position) (mvcc.LSN, error) {
 	for {
 		// A flight that is already under way may have started too early; the next one cannot have.
 		flight := f.flights.DoChan("", func() (any, error) {

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const flushTimeout = 10 * time.Second
@@ -28,14 +30,14 @@ func (f *flusher) flush(ctx context.Context, content string) (*mark, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot flush the WAL: %w", err)
 	}
-	m.snapshot, err = ParseSnapshot(snapshot)
+	m.snapshot, err = mvcc.ParseSnapshot(snapshot)
 	// Without our own transaction in the mark, each flush would call for the next.
-	m.snapshot = m.snapshot.with(xid)
+	m.snapshot = m.snapshot.WithEnded(xid)
 	return &m, err
 }
 
 // position returns how far the WAL is flushed.
-func (f *flusher) position(ctx context.Context) (lsn LSN, err error) {
+func (f *flusher) position(ctx context.Context) (lsn mvcc.LSN, err error) {
 	err = f.query(ctx, "SELECT pg_current_wal_flush_lsn()::text", nil, &lsn)
 	return lsn, err
 }

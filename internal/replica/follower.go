@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // publishEvery is after how many rows a huge transaction is published so far.
@@ -18,7 +20,7 @@ var (
 // A follower is a column as one stream sees it.
 type follower struct {
 	*Column
-	from LSN // it came with every commit before this
+	from mvcc.LSN // it came with every commit before this
 
 	layout   *layout // that the positions are for
 	keyAt    []int

@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/jackc/pglogrepl"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const (
@@ -38,7 +40,7 @@ func (s *stream) applyGroup(data []byte) error {
 			return err
 		}
 	}
-	s.advance(max(LSN(s.told.Load()), s.applier.publish()))
+	s.advance(max(mvcc.LSN(s.told.Load()), s.applier.publish()))
 	published = true
 	return nil
 }

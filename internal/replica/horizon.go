@@ -3,6 +3,8 @@ package replica
 import (
 	"slices"
 	"time"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const (
@@ -15,13 +17,13 @@ const (
 // A horizon has snapshots from the past, oldest first. Every reader that is
 // still about sees all that the first one does.
 type horizon struct {
-	snapshots []Snapshot
+	snapshots []mvcc.Snapshot
 	taken     []time.Time
 }
 
 // advance takes a snapshot of the present, and the oldest xmin that a session holds.
-func (h *horizon) advance(now Snapshot, oldestXmin uint64, at time.Time) {
-	if n := len(h.snapshots); n > 0 && !now.covers(h.snapshots[n-1]) {
+func (h *horizon) advance(now mvcc.Snapshot, oldestXmin uint64, at time.Time) {
+	if n := len(h.snapshots); n > 0 && !now.Covers(h.snapshots[n-1]) {
 		*h = horizon{} // it is another server
 	}
 	if n := len(h.snapshots); n > 0 && now.Equal(h.snapshots[n-1]) {
@@ -38,7 +40,7 @@ func (h *horizon) advance(now Snapshot, oldestXmin uint64, at time.Time) {
 }
 
 func (h *horizon) forget(oldestXmin uint64, at time.Time) {
-	for len(h.snapshots) > 1 && at.Sub(h.taken[1]) > readerAge && h.snapshots[1].xmax <= oldestXmin {
+	for len(h.snapshots) > 1 && at.Sub(h.taken[1]) > readerAge && h.snapshots[1].Xmax <= oldestXmin {
 		h.snapshots, h.taken = h.snapshots[1:], h.taken[1:]
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/checkpoint"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -196,7 +197,7 @@ func (k *keeper) abortSaving() {
 }
 
 // confirmable returns how far the stream's slot may be confirmed, of what it has reached.
-func (k *keeper) confirmable(s *stream, reached LSN) LSN {
+func (k *keeper) confirmable(s *stream, reached mvcc.LSN) mvcc.LSN {
 	switch {
 	case s != nil && k.saved != nil && k.saved.Slot == s.slot:
 		return min(reached, k.saved.Unchanged)

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/pgsindi/pgsindi/internal/checkpoint"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // A manifest describes a checkpoint. Its JSON, like that of the types in it, is a stored format.
@@ -11,14 +12,14 @@ type manifest struct {
 	lineage
 	Slot string `json:"slot"`
 	// The indexes have every commit before Position. None changed them from there to Unchanged.
-	Position  LSN `json:"position"`
-	Unchanged LSN `json:"unchanged"`
+	Position  mvcc.LSN `json:"position"`
+	Unchanged mvcc.LSN `json:"unchanged"`
 	// Snapshot sees all those commits.
 	Snapshot string `json:"snapshot"`
 	// Anchor is the content of a logical message that lies between Position and
 	// AnchorEnd. A server that was restored from an earlier copy lacks it.
 	Anchor    string       `json:"anchor"`
-	AnchorEnd LSN          `json:"anchor_end"`
+	AnchorEnd mvcc.LSN     `json:"anchor_end"`
 	Indexes   []savedIndex `json:"indexes"`
 
 	// Once this process has written or read the pieces: the version of each column that they hold.

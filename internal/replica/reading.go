@@ -3,6 +3,8 @@ package replica
 import (
 	"strings"
 	"time"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // maxReadingAge is for how long the figures of a poll stand for the present, if the next poll is slow to end.
@@ -21,7 +23,7 @@ type reading struct {
 // WAL has figures about the server's write-ahead log.
 type WAL struct {
 	// Flushed is how far it is, and Retained the most bytes of it that a slot of any proxy holds back.
-	Flushed  LSN
+	Flushed  mvcc.LSN
 	Retained int64
 }
 

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"sync"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 const (
@@ -68,10 +70,10 @@ type recentLog struct {
 	size         int
 	count        int64 // of all that were ever added
 	// Each commit that is in the index but not in the log has ended for one of these.
-	loaded, trimmed Snapshot
+	loaded, trimmed mvcc.Snapshot
 }
 
-func newRecentLog(loaded Snapshot) recentLog {
+func newRecentLog(loaded mvcc.Snapshot) recentLog {
 	return recentLog{byXID: map[uint32]*transaction{}, loaded: loaded}
 }
 
@@ -97,17 +99,17 @@ func (l *recentLog) total() int64 {
 
 // splits reports whether a transaction after the first so many, which reader
 // sees, may have touched keys both inside a set and outside it.
-func (l *recentLog) splits(after int64, reader Snapshot, set map[string]bool) bool {
+func (l *recentLog) splits(after int64, reader mvcc.Snapshot, set map[string]bool) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	first := len(l.transactions) - int(l.count-after)
-	return first < 0 || slices.ContainsFunc(l.transactions[first:], func(t *transaction) bool { return reader.sees(t.xid) && t.straddles(set) })
+	return first < 0 || slices.ContainsFunc(l.transactions[first:], func(t *transaction) bool { return reader.Sees(t.xid) && t.straddles(set) })
 }
 
 // trim drops the commits that the first of some snapshots sees and, while the
 // log is too large, those that the next one does. The keys of kept rows go
 // before that, oldest first, so that they cost no older reader its index.
-func (l *recentLog) trim(snapshots []Snapshot) {
+func (l *recentLog) trim(snapshots []mvcc.Snapshot) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, t := range l.transactions {
@@ -122,7 +124,7 @@ func (l *recentLog) trim(snapshots []Snapshot) {
 		if i > 0 && l.size <= maxLoggedKeys {
 			return
 		}
-		for old.covers(l.trimmed) && len(l.transactions) > 0 && old.sees(l.transactions[0].xid) {
+		for old.Covers(l.trimmed) && len(l.transactions) > 0 && old.Sees(l.transactions[0].xid) {
 			t := l.transactions[0]
 			l.transactions[0], l.transactions = nil, l.transactions[1:]
 			delete(l.byXID, t.xid)
@@ -133,22 +135,22 @@ func (l *recentLog) trim(snapshots []Snapshot) {
 }
 
 // seenBy returns a test of whether a snapshot sees every commit that the index has now.
-func (l *recentLog) seenBy() func(Snapshot) bool {
+func (l *recentLog) seenBy() func(mvcc.Snapshot) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	transactions, trimmed := slices.Clone(l.transactions), l.trimmed
-	return func(s Snapshot) bool {
-		return s.covers(l.loaded) && s.covers(trimmed) && !slices.ContainsFunc(transactions, func(t *transaction) bool { return !s.sees(t.xid) })
+	return func(s mvcc.Snapshot) bool {
+		return s.Covers(l.loaded) && s.Covers(trimmed) && !slices.ContainsFunc(transactions, func(t *transaction) bool { return !s.Sees(t.xid) })
 	}
 }
 
 // hiddenFrom returns the keys changed by commits that reader does not see, if it
 // knows them all. A key that such a commit added or kept counts only if all is set. The
 // reader has no row of an added key, unless an earlier one of the commits took it away.
-func (l *recentLog) hiddenFrom(reader Snapshot, all bool) (keys [][]byte, known bool) {
+func (l *recentLog) hiddenFrom(reader mvcc.Snapshot, all bool) (keys [][]byte, known bool) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	known = reader.covers(l.loaded) && reader.covers(l.trimmed)
+	known = reader.Covers(l.loaded) && reader.Covers(l.trimmed)
 	listed := map[string]bool{}
 	list := func(from keyList) {
 		for _, key := range from.keys {
@@ -164,12 +166,12 @@ func (l *recentLog) hiddenFrom(reader Snapshot, all bool) (keys [][]byte, known 
 			list(t.kept)
 		}
 	}
-	for _, xid := range reader.running {
+	for _, xid := range reader.Running {
 		if t := l.byXID[uint32(xid)]; t != nil && known {
 			include(t)
 		}
 	}
-	afterSnapshot := func(xid uint32) bool { return int32(xid-uint32(reader.xmax)) >= 0 }
+	afterSnapshot := func(xid uint32) bool { return int32(xid-uint32(reader.Xmax)) >= 0 }
 	for _, t := range slices.Backward(l.transactions) {
 		if !known || !afterSnapshot(t.newest) {
 			break

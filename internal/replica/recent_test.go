@@ -5,11 +5,13 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
-func snapshotOf(t *testing.T, text string) Snapshot {
+func snapshotOf(t *testing.T, text string) mvcc.Snapshot {
 	t.Helper()
-	s, err := ParseSnapshot(text)
+	s, err := mvcc.ParseSnapshot(text)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -19,7 +21,7 @@ func snapshotOf(t *testing.T, text string) Snapshot {
 // The stream's xids have 32 bits, and here wrap around.
 func TestKeysHiddenFromAReader(t *testing.T) {
 	const epoch = 3 << 32
-	at := func(xmax int, running ...int) Snapshot {
+	at := func(xmax int, running ...int) mvcc.Snapshot {
 		text := fmt.Sprintf("1:%d:", epoch+xmax)
 		for _, xid := range running {
 			text += fmt.Sprint(epoch+xid, ",")
@@ -33,7 +35,7 @@ func TestKeysHiddenFromAReader(t *testing.T) {
 		commit.added.note([]byte("new"))
 		log.add(commit)
 	}
-	expect := func(reader Snapshot, want string) {
+	expect := func(reader mvcc.Snapshot, want string) {
 		t.Helper()
 		got := "unknown"
 		if keys, known := log.hiddenFrom(reader, false); known {
@@ -50,7 +52,7 @@ func TestKeysHiddenFromAReader(t *testing.T) {
 	expect(at(-1), "[-1 3 4]")
 	expect(at(-6), "unknown")
 
-	log.trim([]Snapshot{at(0), at(5)})
+	log.trim([]mvcc.Snapshot{at(0), at(5)})
 	expect(at(0), "[3 4]")
 	expect(at(-2), "unknown")
 
@@ -64,7 +66,7 @@ func TestKeysHiddenFromAReader(t *testing.T) {
 }
 
 func TestKeptRowsCostAnOldReaderNothing(t *testing.T) {
-	old, now := Snapshot{xmax: 1}, Snapshot{xmax: 100}
+	old, now := mvcc.Snapshot{Xmax: 1}, mvcc.Snapshot{Xmax: 100}
 	log := newRecentLog(old)
 	const commits = maxLoggedKeys/maxRecentKeys + 2
 	for xid := range uint32(commits) {
@@ -75,14 +77,14 @@ func TestKeptRowsCostAnOldReaderNothing(t *testing.T) {
 		commit.changed.note([]byte("changed"))
 		log.add(commit)
 	}
-	log.trim([]Snapshot{old, now})
+	log.trim([]mvcc.Snapshot{old, now})
 	if keys, known := log.hiddenFrom(old, false); !known || fmt.Sprintf("%s", keys) != "[changed]" || log.size > maxLoggedKeys {
 		t.Errorf("the old reader gets %s (known: %v) from a log of size %d", keys, known, log.size)
 	}
 	if _, known := log.hiddenFrom(old, true); known {
 		t.Error("the keys that trim has dropped count as known")
 	}
-	if keys, known := log.hiddenFrom(Snapshot{xmax: commits}, true); !known || len(keys) != 2 {
+	if keys, known := log.hiddenFrom(mvcc.Snapshot{Xmax: commits}, true); !known || len(keys) != 2 {
 		t.Errorf("the last commit has touched %s (known: %v)", keys, known)
 	}
 	if !log.splits(commits-1, now, map[string]bool{"kept": true}) || log.splits(commits-1, now, map[string]bool{"other": true}) {
@@ -93,8 +95,8 @@ func TestKeptRowsCostAnOldReaderNothing(t *testing.T) {
 func TestHorizonWaitsForOldReaders(t *testing.T) {
 	var h horizon
 	tick := func(second int, oldestXmin uint64) uint64 {
-		h.advance(Snapshot{xmax: uint64(second)}, oldestXmin, time.Unix(int64(second), 0))
-		return h.snapshots[0].xmax
+		h.advance(mvcc.Snapshot{Xmax: uint64(second)}, oldestXmin, time.Unix(int64(second), 0))
+		return h.snapshots[0].Xmax
 	}
 	for second := 1; second < 5000; second++ {
 		if first := tick(second, 10); first > 10 || len(h.snapshots) > maxSnapshots {
@@ -104,23 +106,6 @@ func TestHorizonWaitsForOldReaders(t *testing.T) {
 	if first := tick(5000, 5000); first != 4939 {
 		t.Errorf("without the reader, the first snapshot is %d and not that of a minute ago", first)
 	}
-}
-
-func FuzzSnapshot(f *testing.F) {
-	f.Add("10:20:10,14,15", uint64(25))
-	f.Fuzz(func(t *testing.T, text string, xid uint64) {
-		s, err := ParseSnapshot(text)
-		if err != nil || len(s.running) > 0 && slices.Max(s.running) >= s.xmax || xid >= 1<<63 {
-			return
-		}
-		if again, err := ParseSnapshot(s.String()); err != nil || !again.Equal(s) {
-			t.Errorf("%v reads back as %v: %v", s, again, err)
-		}
-		later := s.with(xid)
-		if !s.covers(s) || !later.covers(s) || later.ended(xid-1) != s.ended(xid-1) {
-			t.Errorf("%v with %d is %v", s, xid, later)
-		}
-	})
 }
 
 func TestNamesStandby(t *testing.T) {

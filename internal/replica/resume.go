@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/index"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -84,7 +85,7 @@ func (l *load) resume(ctx context.Context, conn *pgx.Conn, slot *slot) error {
 }
 
 type slotState struct {
-	confirmed LSN
+	confirmed mvcc.LSN
 	pid       uint32 // of its user, or 0
 	lost      bool
 }
@@ -99,7 +100,7 @@ func readSlot(ctx context.Context, conn *pgx.Conn, name string) (s slotState, er
 }
 
 // awaitSlot returns how far the checkpoint's slot is confirmed, once the walsender of an earlier stream has let go of it.
-func (l *load) awaitSlot(ctx context.Context, conn *pgx.Conn) (LSN, error) {
+func (l *load) awaitSlot(ctx context.Context, conn *pgx.Conn) (mvcc.LSN, error) {
 	for started := time.Now(); ; {
 		state, err := readSlot(ctx, conn, l.slot)
 		switch {
@@ -134,7 +135,7 @@ func (m *manifest) findAnchor(ctx context.Context, conn *pgx.Conn) error {
 
 func (l *load) readColumn(part *loadPart) error {
 	saved := l.resumes.find(&part.definition)
-	snapshot, err := ParseSnapshot(l.resumes.Snapshot)
+	snapshot, err := mvcc.ParseSnapshot(l.resumes.Snapshot)
 	if err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/checkpoint"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // errPostponed is for a checkpoint that was not written, through no fault of the folder's.
@@ -36,7 +37,7 @@ type saving struct {
 type frozen struct {
 	saved  savedIndex
 	views  [setCount]*index.View
-	seenBy func(Snapshot) bool
+	seenBy func(mvcc.Snapshot) bool
 }
 
 func (s *saving) start() *saving {

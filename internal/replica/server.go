@@ -8,15 +8,16 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
 // A server is what a poll learns besides the definitions.
 type server struct {
 	database   string
-	snapshot   Snapshot
+	snapshot   mvcc.Snapshot
 	oldestXmin uint64 // that a session of the database holds
-	flushed    LSN
+	flushed    mvcc.LSN
 	retained   int64
 	maxWALSize int64
 	installed  bool
@@ -62,9 +63,9 @@ func readServer(ctx context.Context, conn *pgx.Conn) (s server, err error) {
 		s.problem = fmt.Sprintf("synchronous_standby_names matches %q, so commits would count the proxy as a standby. "+
 			"List the real standbys by name.", application)
 	}
-	s.snapshot, err = ParseSnapshot(snapshot)
+	s.snapshot, err = mvcc.ParseSnapshot(snapshot)
 	// The age counts from the next xid, which may lie past xmax, so this errs on the early side.
-	s.oldestXmin = s.snapshot.xmax - uint64(min(max(xminAge, 0), int64(s.snapshot.xmax)))
+	s.oldestXmin = s.snapshot.Xmax - uint64(min(max(xminAge, 0), int64(s.snapshot.Xmax)))
 	return s, err
 }
 

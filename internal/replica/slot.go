@@ -12,11 +12,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
-
-// An LSN is a position in the write-ahead log.
-type LSN = pglogrepl.LSN
 
 func slotSuffix() string { return strings.ToLower(rand.Text()[:12]) }
 
@@ -56,7 +54,7 @@ type slot struct {
 	manner
 	lineage  lineage
 	name     string
-	start    LSN
+	start    mvcc.LSN
 	snapshot string // exported by create; valid until the stream starts
 	role     string // that the connection logged in as
 	replaced bool   // the connection has loaded Citus's decoder in the place of pgoutput

@@ -12,6 +12,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // nudgeInterval is how often a waiting reader asks a busy walsender where it is.
@@ -28,7 +30,7 @@ var (
 // A stream applies one slot's changes to its columns.
 type stream struct {
 	slot    string
-	start   LSN
+	start   mvcc.LSN
 	lineage lineage
 	timeout time.Duration
 
@@ -81,7 +83,7 @@ func startStream(ctx context.Context, slot *slot, columns []*Column, r *Replica)
 	return s, nil
 }
 
-func (s *stream) position() LSN { return LSN(s.applied.Load()) }
+func (s *stream) position() mvcc.LSN { return mvcc.LSN(s.applied.Load()) }
 
 func (s *stream) stop() {
 	s.applier.stopped.Store(true)
@@ -125,7 +127,7 @@ func (s *stream) receive() ([]byte, error) {
 	}
 }
 
-func (s *stream) advance(to LSN) {
+func (s *stream) advance(to mvcc.LSN) {
 	if to <= s.position() || s.retired.Load() {
 		return
 	}
@@ -139,7 +141,7 @@ func (s *stream) advance(to LSN) {
 }
 
 // awaitReader returns once the stream has applied every commit that a reader can see.
-func (s *stream) awaitReader(ctx context.Context, reader Position) error {
+func (s *stream) awaitReader(ctx context.Context, reader mvcc.Position) error {
 	if s.position() >= reader.Inserted {
 		return nil
 	}
@@ -151,7 +153,7 @@ func (s *stream) awaitReader(ctx context.Context, reader Position) error {
 }
 
 // await returns once the stream has applied every commit before lsn.
-func (s *stream) await(ctx context.Context, lsn LSN) error {
+func (s *stream) await(ctx context.Context, lsn mvcc.LSN) error {
 	if s.position() >= lsn {
 		return nil
 	}
@@ -182,7 +184,7 @@ func (s *stream) await(ctx context.Context, lsn LSN) error {
 }
 
 // adopt adds columns that hold every commit before from. The caller holds writing.
-func (s *stream) adopt(columns []*Column, from LSN) {
+func (s *stream) adopt(columns []*Column, from mvcc.LSN) {
 	for _, column := range columns {
 		s.applier.followers = append(s.applier.followers, &follower{Column: column, from: from})
 		column.stream.Store(s)

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // statusBatch is the most subtransactions that one query asks about.
@@ -53,13 +55,13 @@ func (s *stream) readRolledBack(ctx context.Context, subxids []uint32) (rolledBa
 	if err := s.fence.flusher.query(ctx, "SELECT pg_current_snapshot()::text", nil, &text); err != nil {
 		return nil, err
 	}
-	now, err := ParseSnapshot(text)
+	now, err := mvcc.ParseSnapshot(text)
 	if err != nil {
 		return nil, err
 	}
 	full := make([]int64, len(subxids))
 	for i, xid := range subxids {
-		full[i] = int64(now.widen(xid))
+		full[i] = int64(now.FullXID(xid))
 	}
 	// After a failover the session may be with another server, where the same xids mean something else.
 	var sameServer bool

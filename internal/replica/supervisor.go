@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -165,7 +166,7 @@ func (s *supervisor) poll(ctx context.Context) error {
 	}()
 	// A confirmation counts as a standby's, if synchronous_standby_names says so.
 	// So what is confirmed is a position from before that setting was checked.
-	var reached LSN
+	var reached mvcc.LSN
 	if s.stream != nil {
 		reached = s.stream.position()
 	}

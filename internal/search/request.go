@@ -3,7 +3,7 @@ package search
 import (
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/fallback"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/search/cost"
 )
 
@@ -15,7 +15,7 @@ type Request struct {
 	Recall float64
 
 	// Position is where the session stood when it was probed.
-	Position replica.Position
+	Position mvcc.Position
 	// NoRecheck is set if no concurrent commit can matter: the transaction has
 	// one snapshot for all its statements, or sindi.consistency is eventual.
 	NoRecheck bool

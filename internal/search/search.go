@@ -22,7 +22,7 @@ import (
 	"errors"
 
 	"github.com/pgsindi/pgsindi/internal/fallback"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/search/cost"
 )
 
@@ -33,10 +33,10 @@ type search struct {
 	index      Index
 	statistics *cost.Statistics
 
-	position replica.Position // the session's, when it was last asked
+	position mvcc.Position // the session's, when it was last asked
 	view     *View
-	opened   replica.Snapshot // for which the view was taken
-	retries  int              // caused by concurrent commits
+	opened   mvcc.Snapshot // for which the view was taken
+	retries  int           // caused by concurrent commits
 
 	keysFirst  bool
 	strategy   strategy
@@ -44,7 +44,7 @@ type search struct {
 	page       Page
 
 	// The commits that the snapshot rechecked sees have been looked at, and touched has the keys that they changed.
-	rechecked replica.Snapshot
+	rechecked mvcc.Snapshot
 	touched   [][]byte
 
 	report Report

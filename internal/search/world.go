@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/pgsindi/pgsindi/index"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
 // A Session runs statements that are derived from the client's, on the client's own connection.
@@ -19,7 +19,7 @@ type Session interface {
 	// Visible splits keys into those that row security shows to the role, and the others.
 	Visible(keys [][]byte) (visible, hidden [][]byte, err error)
 	// Position returns the session's snapshot and WAL positions as they are now.
-	Position() (replica.Position, error)
+	Position() (mvcc.Position, error)
 	// Verify returns a *fallback.Error if a commit has changed, in a way that is not streamed, what the last page depended on.
 	Verify() error
 }
@@ -28,11 +28,11 @@ type Session interface {
 type Index interface {
 	// Open returns a view that has every commit which a position sees. It replaces the view
 	// before it. The view is nil if the index no longer knows what has changed since that snapshot.
-	Open(context.Context, replica.Position) (*View, error)
+	Open(context.Context, mvcc.Position) (*View, error)
 	// Search searches the Vectors of the open view.
 	Search(context.Context, index.Query) (index.Result, error)
 	// Commits waits for the commits that the position now sees, and describes those that the snapshot since does not see.
-	Commits(ctx context.Context, since replica.Snapshot, now replica.Position, candidates map[string]bool) (Commits, error)
+	Commits(ctx context.Context, since mvcc.Snapshot, now mvcc.Position, candidates map[string]bool) (Commits, error)
 }
 
 // A View is the indexed column as of one commit.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/jackc/pglogrepl"
 
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
-	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/pgwire"
 )
@@ -23,7 +23,7 @@ type Access struct {
 	WholeTable, RowSecurity bool
 	// Wrote is set if the transaction has written, to any table.
 	Wrote    bool
-	Position replica.Position
+	Position mvcc.Position
 }
 
 // The columns of positionSQL, and then the other columns of accessSQL.
@@ -72,7 +72,7 @@ func (a *Access) read(row pgwire.Row) (err error) {
 }
 
 // Position asks where the session stands now.
-func Position(session Asker) (position replica.Position, err error) {
+func Position(session Asker) (position mvcc.Position, err error) {
 	var f flight
 	f.add(pgwire.Query{SQL: positionSQL, Unprepared: true}, positionColumns, func(row pgwire.Row) (err error) {
 		position, err = readPosition(row)
@@ -82,8 +82,8 @@ func Position(session Asker) (position replica.Position, err error) {
 	return position, err
 }
 
-func readPosition(row pgwire.Row) (p replica.Position, err error) {
-	if p.Snapshot, err = replica.ParseSnapshot(string(row[positionSnapshot])); err != nil {
+func readPosition(row pgwire.Row) (p mvcc.Position, err error) {
+	if p.Snapshot, err = mvcc.ParseSnapshot(string(row[positionSnapshot])); err != nil {
 		return p, err
 	}
 	if row[positionXID] != nil {
