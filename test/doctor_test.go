@@ -67,6 +67,31 @@ func TestDoctorFindsWhatHasDrifted(t *testing.T) {
 	wantMention(t, output, "it has version 99", "Use a newer pgsindi", "problems found: 2")
 }
 
+func TestDoctorMentionsHNSWIndexesOnIndexedColumns(t *testing.T) {
+	s := newSite(t)
+	s.direct.exec(`CREATE TABLE "Docs" (id int PRIMARY KEY, embedding sparsevec(9), other sparsevec(9));
+		CREATE TABLE parts (id int PRIMARY KEY, embedding sparsevec) PARTITION BY RANGE (id);
+		CREATE TABLE part PARTITION OF parts DEFAULT;
+		CREATE TABLE unindexed (embedding sparsevec(9));
+		SELECT sindi.create_index('"Docs"', 'embedding'), sindi.create_index('parts', 'embedding');
+		CREATE INDEX ON "Docs" (embedding);
+		CREATE INDEX ON "Docs" USING hnsw (other sparsevec_ip_ops) WHERE embedding IS NULL;
+		CREATE INDEX ON unindexed USING hnsw (embedding sparsevec_ip_ops)`)
+	output, _ := s.doctor()
+	wantEqual(t, "mentions of HNSW indexes on other columns: "+output, strings.Count(output, "HNSW"), 0)
+
+	s.direct.exec(`CREATE INDEX a ON "Docs" USING hnsw (embedding sparsevec_ip_ops);
+		CREATE INDEX b ON parts USING hnsw ((embedding::sparsevec(9)) sparsevec_ip_ops);
+		CREATE INDEX c ON part USING hnsw ((embedding::sparsevec(9)) sparsevec_l2_ops)`)
+	output, healthy := s.doctor()
+	wantMention(t, output, "HNSW index (public.a, public.b, public.c)", "Keep it while any search does not pass through the proxy")
+	wantEqual(t, "it is healthy: "+output, healthy, true)
+
+	s.direct.exec(`CREATE INDEX d ON "Docs" USING hnsw (embedding sparsevec_cosine_ops)`)
+	output, _ = s.doctor()
+	wantMention(t, output, "(public.a, public.b, public.c, and 1 more)")
+}
+
 func TestUninstall(t *testing.T) {
 	d := newDurable(t)
 	uninstall := func(role string, flags ...string) string {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/replica"
 	"github.com/pgsindi/pgsindi/internal/schema"
@@ -117,5 +118,40 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 	} else if total > 0 {
 		c.ok("memory", "%s", need)
 	}
+	return c.checkHNSW(ctx, indexes)
+}
+
+// hnswSQL lists the HNSW indexes on some columns, which are given by the names of their tables and their own.
+// An index on an expression over such a column counts, and so does one that only a partition has.
+const hnswSQL = `SELECT DISTINCT i.indexrelid::regclass::text
+	FROM pg_index i
+	JOIN pg_class c ON c.oid = i.indexrelid AND NOT c.relispartition
+	JOIN pg_am am ON am.oid = c.relam AND am.amname = 'hnsw'
+	JOIN pg_depend d ON d.classid = 'pg_class'::regclass AND d.objid = c.oid AND d.refclassid = d.classid AND d.refobjid = i.indrelid
+	JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = d.refobjsubid AND i.indkey[0] IN (a.attnum, 0),
+	LATERAL (SELECT i.indrelid::regclass UNION SELECT pg_partition_ancestors(i.indrelid)) AS tables (name)
+	WHERE (tables.name::text, a.attname::text) IN (SELECT * FROM unnest($1::text[], $2::text[]))
+	ORDER BY 1`
+
+// checkHNSW warns of pgvector's HNSW indexes on indexed columns. Only the user
+// can tell whether such an index is still needed, so the fix is not a statement.
+func (c *checkup) checkHNSW(ctx context.Context, indexes []replica.Index) error {
+	var tables, columns []string
+	for _, x := range indexes {
+		tables, columns = append(tables, x.Table), append(columns, x.Attribute)
+	}
+	rows, _ := c.conn.Query(ctx, hnswSQL, tables, columns)
+	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	if err != nil || len(names) == 0 {
+		return err
+	}
+	// Each partition or shard may have its own index.
+	const maxNamed = 3
+	if more := len(names) - maxNamed; more > 0 {
+		names = append(names[:maxNamed], fmt.Sprintf("and %d more", more))
+	}
+	c.note(Warning, "hnsw", "an indexed column also has an HNSW index ("+strings.Join(names, ", ")+
+		"). That slows writes, and a search that Postgres answers with it can miss rows",
+		"Keep it while any search does not pass through the proxy, is inside a function or a view, or uses another distance. Otherwise drop it.")
 	return nil
 }
