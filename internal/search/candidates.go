@@ -32,6 +32,8 @@ type candidates struct {
 	nullsLeft bool
 	// tieBroken is set if Postgres has picked the first of the rows that score zero, or NULL.
 	tieBroken bool
+	// fromPostgres is set if Postgres had a part in choosing them, under a snapshot that has not been rechecked yet.
+	fromPostgres bool
 }
 
 func (c *candidates) allVectors() bool { return math.IsInf(c.rest, -1) }
@@ -83,7 +85,7 @@ func (s *search) findCandidates(ctx context.Context) (err error) {
 		c.nulls = len(keys) - before
 		c.nullsLeft = c.nulls == st.want && st.nulls > st.want
 	}
-	c.keys, s.candidates = keys, c
+	c.keys, c.fromPostgres, s.candidates = keys, st.passing != nil, c
 	return nil
 }
 
@@ -92,9 +94,9 @@ func (s *search) findCandidates(ctx context.Context) (err error) {
 func (s *search) bestCase() Page {
 	r, c := s.request, s.candidates
 	hits := c.hits
-	if len(s.view.Recent) > 0 {
+	if len(s.view.Recent) > 0 || r.Threshold != nil {
 		recent := keySet(s.view.Recent)
-		hits = slices.DeleteFunc(slices.Clone(hits), func(hit index.Hit) bool { return recent[string(hit.Key)] })
+		hits = slices.DeleteFunc(slices.Clone(hits), func(hit index.Hit) bool { return recent[string(hit.Key)] || r.Threshold.rejects(hit.Score) })
 	}
 	page := Page{Rows: min(r.depth(), len(hits)+c.nulls)}
 	last := page.Rows - 1

@@ -109,7 +109,7 @@ func (s *search) breakTie() (err error) {
 		return err
 	}
 	ahead := slices.DeleteFunc(slices.Clone(page.Keys), func(row ScoredKey) bool { return row.Score == page.Last })
-	s.candidates = &candidates{rest: old.rest, nullsLeft: old.nullsLeft, tieBroken: true}
+	s.candidates = &candidates{rest: old.rest, nullsLeft: old.nullsLeft, tieBroken: true, fromPostgres: true}
 	for _, row := range slices.Concat(ahead, tied.Keys) {
 		s.candidates.keys = append(s.candidates.keys, row.Key)
 	}

@@ -69,14 +69,16 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	}
 	revealed := slices.ContainsFunc(missing, func(key []byte) bool { return wasHidden[string(key)] })
 
-	affected := commits.Split
+	// If Postgres chose the candidates after a commit, the rows that the commit removed are missing from them, and so it counts in part.
+	affected := commits.Split || c.fromPostgres && (!commits.Known || len(commits.Keys) > 1)
+	c.fromPostgres = false
 	if s.check(s.page) == exhausted {
 		// One commit could take a candidate out after another had put a row in, and then the page would be too short.
 		// With other tables in the filter, a commit can take a candidate out without touching it.
-		affected = !commits.Known || len(missing) > 0 && (touchesCandidates || s.request.Joined)
+		affected = affected || !commits.Known || len(missing) > 0 && (touchesCandidates || s.request.Joined)
 	}
 	switch {
-	case c.tieBroken && (affected || touchesCandidates):
+	case c.tieBroken && touchesCandidates:
 		// The row that is next in the order of the tie is no candidate.
 		return outdated, s.countRetry()
 	case !revealed && (!affected || commits.Known && len(missing) == 0):

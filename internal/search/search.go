@@ -98,7 +98,7 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 				}
 				// If the index's own scores show that these candidates will not do, widen without asking Postgres.
 				if err = s.findCandidates(ctx); err == nil && s.check(s.bestCase()) == tooFewCandidates {
-					s.widenForTies()
+					s.widenAtOnce()
 				} else if err == nil {
 					next, err = fetchPage, s.startRound()
 				}

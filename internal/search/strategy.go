@@ -263,12 +263,10 @@ func (s *search) fetchPassing() error {
 
 // widen sets how many candidates the next round has, after the check has found too few.
 func (s *search) widen() {
-	r, st, c := s.request, &s.strategy, s.candidates
+	r, st := s.request, &s.strategy
 	st.tried = st.want
 	switch short := !s.page.holds(r.depth()); {
-	case short && !c.exact && r.Threshold.rejects(c.rest):
-		// Only an exact search can show that no row above the threshold was missed.
-		st.exact = true
+	case s.turnExact(s.page):
 	case short && r.Filtered && st.passing == nil:
 		passed := 0
 		if s.page.Rows > 0 {
@@ -281,10 +279,19 @@ func (s *search) widen() {
 	}
 }
 
-// widenForTies asks the index for more rows, because the candidates end amid rows that tie.
-func (s *search) widenForTies() {
-	s.strategy.tried = s.strategy.want
-	s.strategy.want = cost.Growth * max(s.strategy.want, len(s.candidates.hits)/2)
+// widenAtOnce asks more of the index before anything was fetched, because even the best case is not complete.
+func (s *search) widenAtOnce() {
+	if st := &s.strategy; !s.turnExact(s.bestCase()) {
+		st.tried, st.want = st.want, cost.Growth*max(st.want, len(s.candidates.hits)/2)
+	}
+}
+
+// turnExact makes the next round exact, if a page is short because of the threshold.
+// Only an exact search can show that no row above the threshold was missed.
+func (s *search) turnExact(p Page) bool {
+	turns := !p.holds(s.request.depth()) && !s.candidates.exact && s.request.Threshold.rejects(s.candidates.rest)
+	s.strategy.exact = s.strategy.exact || turns
+	return turns
 }
 
 // learn notes how far down the candidates the accepted page has reached.
