@@ -2,6 +2,7 @@ package executor
 
 import (
 	"slices"
+	"weak"
 
 	"github.com/pgsindi/pgsindi/planner"
 )
@@ -41,7 +42,8 @@ func (m *Memo) Prepared() []string { return m.prepared }
 
 // takeHistory removes and returns the history of a plan, or nil. Only a search that succeeds puts one back.
 func (m *Memo) takeHistory(plan *planner.Plan) *history {
-	at := slices.IndexFunc(m.histories, func(h *history) bool { return h.plan == plan })
+	wanted := weak.Make(plan)
+	at := slices.IndexFunc(m.histories, func(h *history) bool { return h.plan == wanted })
 	if at < 0 {
 		return nil
 	}

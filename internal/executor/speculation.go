@@ -3,6 +3,7 @@ package executor
 import (
 	"slices"
 	"time"
+	"weak"
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/replica"
@@ -16,8 +17,8 @@ import (
 // A history holds what the probe returned the last time that a statement with one
 // search ran in a session, so that the next search can start before the probe answers.
 type history struct {
-	plan       *planner.Plan
-	search     *planner.Search
+	plan       weak.Pointer[planner.Plan] // so that a session pins no plan which the planner has dropped
+	search     int                        // its place in the plan
 	table      *probe.Table
 	paramTypes []uint32
 	settings   Settings
@@ -28,7 +29,9 @@ func (e *execution) keepHistory(t *target) {
 	if len(e.targets) > 1 {
 		return
 	}
-	h := &history{plan: e.plan, search: t.plan, table: t.table, settings: e.settings, hint: t.outcome.Report.Hint}
+	h := &history{
+		plan: weak.Make(e.plan), search: slices.Index(e.plan.Searches, t.plan), table: t.table, settings: e.settings, hint: t.outcome.Report.Hint,
+	}
 	for _, param := range e.call.Params() {
 		h.paramTypes = append(h.paramTypes, param.Type)
 	}
@@ -63,7 +66,7 @@ func (e *execution) speculate(params []pgwire.Param) {
 	if err != nil {
 		return
 	}
-	guess := &target{plan: h.search, table: h.table, indexID: status.ID, column: status.Column}
+	guess := &target{plan: e.plan.Searches[h.search], table: h.table, indexID: status.ID, column: status.Column}
 	reader := &operandReader{target: guess, params: params, postgres: noEvaluator{}}
 	request, err := x.newRequest(e.plan, reader, h.settings)
 	if err != nil {
@@ -83,8 +86,8 @@ func (e *execution) speculate(params []pgwire.Param) {
 	started := time.Now()
 	if preview, err := status.Column.Preview(query); err == nil {
 		e.speculation = &speculation{
-			search: h.search, query: query, preview: preview, took: time.Since(started),
-			vector: reader.vector, paramType: reader.value(h.search.Query).Type, columnType: h.table.ColumnType,
+			search: guess.plan, query: query, preview: preview, took: time.Since(started),
+			vector: reader.vector, paramType: reader.value(guess.plan.Query).Type, columnType: h.table.ColumnType,
 		}
 	}
 }
