@@ -4,7 +4,7 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 
 # Goes before a command whose tests need Postgres with pgvector.
-WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(internal/pgtest/fetch-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
+WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(go run ./internal/pgtest/fetch $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
 .PHONY: dist test-arm64 test-citus bench-citus
@@ -76,7 +76,7 @@ demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
 	go run ./cmd/pgsindi demo $(if $(DATA),--data "$(DATA)")
 
 clean: ## Remove what was built and fetched
-	internal/pgtest/fetch-postgres --remove
+	go run ./internal/pgtest/fetch -remove
 	rm -rf bin dist .cache test/clients/node/node_modules
 
 $(GOLANGCI_LINT):

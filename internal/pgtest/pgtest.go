@@ -1,20 +1,15 @@
 // Package pgtest gives tests a real Postgres with pgvector.
 //
 // The binaries are those in the directory that PGSINDI_TEST_PG_BIN names, or
-// else those that internal/pgtest/fetch-postgres fetches on first use. If there are none,
+// else those that Fetch installs on first use. If there are none,
 // Start fails: a test never skips for want of a database.
 package pgtest
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"sync"
 	"testing"
 	"time"
 
@@ -63,44 +58,6 @@ func (s *Server) Stop() {
 	if err := s.Server.Stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "pgtest:", err)
 	}
-}
-
-// BinDir returns the directory of the Postgres programs that tests use.
-func BinDir() (string, error) {
-	if dir := os.Getenv("PGSINDI_TEST_PG_BIN"); dir != "" {
-		return dir, nil
-	}
-	return fetchedBinDir()
-}
-
-var fetchedBinDir = sync.OnceValues(func() (string, error) {
-	script, err := findScript()
-	if err != nil {
-		return "", err
-	}
-	var stderr bytes.Buffer
-	cmd := exec.Command("bash", script)
-	cmd.Stderr = &stderr
-	dir, err := cmd.Output()
-	if err != nil {
-		return "", fmt.Errorf("%s: %w\n%s", script, err, stderr.Bytes())
-	}
-	return string(bytes.TrimSpace(dir)), nil
-})
-
-// findScript looks upward from the working directory, where go test starts.
-func findScript() (string, error) {
-	dir, err := os.Getwd()
-	if err != nil {
-		return "", err
-	}
-	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		script := filepath.Join(dir, "internal", "pgtest", "fetch-postgres")
-		if _, err := os.Stat(script); err == nil {
-			return script, nil
-		}
-	}
-	return "", errors.New("internal/pgtest/fetch-postgres not found: run the tests inside the checkout, or set PGSINDI_TEST_PG_BIN")
 }
 
 // Eventually polls cond until it holds, and fails the test if it still does not

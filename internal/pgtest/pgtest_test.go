@@ -40,8 +40,10 @@ func TestServer(t *testing.T) {
 		"SELECT '{1:2}/3'::sparsevec::text": "{1:2}/3",
 		"SHOW wal_level":                    "logical",
 		"SHOW server_encoding":              "UTF8",
-		"SHOW fsync":                        "on",
-		"SHOW cluster_name":                 `it's a \ test`,
+		"SHOW ssl_library":                  "OpenSSL",
+		"SELECT (timestamptz '2020-01-01 00:00Z' AT TIME ZONE 'Asia/Tokyo')::time::text": "09:00:00",
+		"SHOW fsync":        "on",
+		"SHOW cluster_name": `it's a \ test`,
 	} {
 		var got string
 		if err := conn.QueryRow(t.Context(), query).Scan(&got); err != nil || got != want {
