@@ -93,7 +93,10 @@ func TestUpstreamThatIsSilent(t *testing.T) {
 	_, err = pgx.Connect(ctx, "postgres://app@"+p.await(`msg=listening address=(\S+)`)[1]+"/shop")
 	wantEqual(t, "the error", sqlState(err), "08006")
 
-	title, err := exec.Command("ps", "-ww", "-o", "args=", "-p", fmt.Sprint(p.cmd.Process.Pid)).Output()
+	title, err := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", p.cmd.Process.Pid))
+	if err != nil { // macOS has no /proc, and a bare Linux has no ps
+		title, err = exec.Command("ps", "-ww", "-o", "args=", "-p", fmt.Sprint(p.cmd.Process.Pid)).Output()
+	}
 	must(t, err)
 	wantMention(t, string(title), "app:*********@")
 	wantEqual(t, "the password is in the log", strings.Contains(p.output.String(), "hush"), false)
