@@ -20,16 +20,16 @@ dist: ## Build a tarball and a .deb in dist/ (needs dpkg-dev; optional: VERSION=
 
 test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16, 17 or 18)
 	$(WITH_POSTGRES) go test -race -count=1 -parallel 4 -timeout 30m ./...
-	$(WITH_POSTGRES) go test -count=1 ./test -run RandomStatements -statements 700
+	$(WITH_POSTGRES) go test -count=1 ./test/search -run RandomStatements -statements 700
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 ./index/...
 	go test -tags purego -count=1 ./simd/... ./index/...
 
 test-clients: ## Install and run real drivers and ORMs (needs Python 3.11, Node.js 18, a JDK, Maven and PgBouncer)
 	$(MAKE) --no-print-directory --jobs --directory test/clients
-	$(WITH_POSTGRES) go test -race -count=1 -tags clients -run '^TestClients' ./test
+	$(WITH_POSTGRES) go test -race -count=1 -tags clients -run '^TestClients' ./test/clients
 
 test-citus: ## Test on a real cluster (PGSINDI_TEST_PG_BIN names the programs of a Postgres with Citus and pgvector)
-	$(WITH_POSTGRES) go test -race -count=1 -parallel 2 -timeout 30m -tags citus -run '^TestCitus' ./test
+	$(WITH_POSTGRES) go test -race -count=1 -parallel 2 -timeout 30m -tags citus -run '^TestCitus' ./test/citus
 
 test-arm64: ## Test the kernels and the index for arm64 (needs qemu-user)
 	@command -v qemu-aarch64 >/dev/null || { echo 'make test-arm64 needs qemu-aarch64; on Debian, install qemu-user' >&2; exit 1; }
@@ -55,13 +55,13 @@ bench: ## Benchmark searches through SQL, on a throwaway Postgres (optional: DAT
 	$(WITH_POSTGRES) go run ./cmd/pgsindi bench -k 10 --postgres-bin "$$PGSINDI_TEST_PG_BIN" $(if $(DATA),--data "$(DATA)") $(FLAGS)
 
 bench-replication: ## Benchmark loads, restarts and bulk writes (DATA=dir)
-	$(WITH_POSTGRES) go test ./test -run '^$$' -bench Replication -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
+	$(WITH_POSTGRES) go test ./test/benchmarks -run '^$$' -bench Replication -benchtime 1x -timeout 0 -data "$(abspath $(DATA))"
 
 bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir, optional SHARDS=32; needs what test-citus does)
-	$(WITH_POSTGRES) go test -tags citus ./test -run '^$$' -bench Citus -benchtime 1x -timeout 0 -data "$(abspath $(DATA))" $(if $(SHARDS),-shards $(SHARDS))
+	$(WITH_POSTGRES) go test -tags citus ./test/citus -run '^$$' -bench Citus -benchtime 1x -timeout 0 -data "$(abspath $(DATA))" $(if $(SHARDS),-shards $(SHARDS))
 
 bench-relay: ## Benchmark the relay beside PgBouncer
-	$(WITH_POSTGRES) go test -tags clients ./test -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0
+	$(WITH_POSTGRES) go test -tags clients ./test/benchmarks -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0
 
 peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see test/peers/README.md)
 	@test -n "$(DATA)" || { echo 'make peers needs DATA="dir ...", directories with base.csr and queries.csr' >&2; exit 1; }

@@ -1,0 +1,128 @@
+package search
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgsindi/pgsindi/internal/corpus"
+	"github.com/pgsindi/pgsindi/test/internal/harness"
+)
+
+// The tests in this file show that a search reads and locks little more than it would without the proxy.
+
+func TestSearchLocksOnlyThePartitionsThatPostgresWould(t *testing.T) {
+	c := harness.NewSite(t).Tenants(12, 1500).Serve().Searcher()
+	const (
+		order  = " ORDER BY sparse_ip(embedding, '{1:1}/300'), id, tenant LIMIT 3"
+		locked = `SELECT relation::regclass::text FROM pg_locks WHERE pid = pg_backend_pid() AND relation::regclass::text ~ '^docs_\d+$' ORDER BY 1`
+	)
+	for sql, args := range map[string][]any{
+		"SELECT id FROM docs WHERE tenant = 7" + order:                               {harness.Simple},
+		"SELECT id FROM docs WHERE tenant = $1" + order:                              {pgx.QueryExecModeDescribeExec, 7},
+		"SELECT id FROM docs WHERE tenant IN (3, $1) AND title <> 'title 1'" + order: {pgx.QueryExecModeDescribeExec, 7},
+		"SELECT id FROM docs WHERE tenant BETWEEN 2 AND 4 AND id < 9" + order:        {harness.Simple},
+		"SELECT * FROM (SELECT id FROM docs WHERE tenant = $1" + order + ") s":       {pgx.QueryExecModeDescribeExec, 7},
+	} {
+		// Postgres considers a generic plan from a prepared statement's sixth run.
+		for run := range 8 {
+			c.Both([]string{"BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ", "BEGIN; SELECT pg_current_xact_id()"}[run%3])
+			c.Finds(sql, args...)
+			if got, want := c.Rows(locked), c.Oracle.Rows(locked); !slices.Equal(got, want) || len(want) > 3 {
+				t.Errorf("%s, run %d: locked %v, and Postgres alone %v", sql, run, got, want)
+			}
+			c.Both("COMMIT")
+		}
+	}
+}
+
+// wantFewReads checks that a search reads at most a little more than Postgres alone, and returns how it was counted.
+func wantFewReads(c *harness.Searcher, sql string, args ...any) (outcome string) {
+	c.T.Helper()
+	const counters = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'docs'"
+	outcomes := []string{"answered", "scanned", "left"}
+	counts := func() (n []int) {
+		for _, outcome := range outcomes {
+			n = append(n, c.Searches(outcome))
+		}
+		return n
+	}
+	c.Both("SET LOCAL max_parallel_workers_per_gather = 0")
+	before, read, alone := counts(), -c.Number(counters), -c.Oracle.Number(counters)
+	c.Agrees(sql, args...)
+	if read, alone = read+c.Number(counters), alone+c.Oracle.Number(counters); read > alone*13/10+100 {
+		c.T.Errorf("%s: Postgres read %d rows, and %d without the proxy", sql, read, alone)
+	}
+	for i, n := range counts() {
+		outcome += strings.Repeat(outcomes[i], n-before[i])
+	}
+	return outcome
+}
+
+func TestSearchReadsLittleMoreThanAScan(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.Sparsevec, 9000)
+	c, vector := s.Serve("--http", "127.0.0.1:0").Searcher(), harness.NewVectors(corpus.Sparsevec, 2).Next(40)
+	const order = " ORDER BY sparse_ip(embedding, $1), id"
+	for _, recall := range []string{"1", "0.99"} {
+		c.Exec("SET sindi.recall = " + recall + "; SET sindi.fallback = error")
+		for sql, want := range map[string]string{
+			"SELECT id FROM docs" + order + " LIMIT 10":                                       "answered",
+			"SELECT id FROM docs" + order + " LIMIT 8500":                                     "scanned",
+			"SELECT id FROM docs" + order + " LIMIT 10 OFFSET 8500":                           "scanned",
+			"SELECT id FROM docs" + order + " LIMIT 50000":                                    "scanned",
+			"SELECT id FROM docs WHERE tenant_id < 10" + order + " LIMIT 4000":                "scanned",
+			"SELECT count(*) FROM (SELECT id FROM docs" + order + " LIMIT 5000) best":         "scanned",
+			"SELECT id FROM docs WHERE sparse_ip(embedding, $1) < -1000" + order + " LIMIT 5": "answered",
+		} {
+			c.Both("BEGIN")
+			harness.WantEqual(t, sql, wantFewReads(c, sql, vector), want)
+			c.Both("COMMIT")
+		}
+	}
+	harness.WantEqual(t, "scans in the metric", s.Metric(`searches_total{attribute="embedding",outcome="scan",reason="",relation="public.docs"}`), 10)
+	harness.WantMention(t, c.Value("EXPLAIN SELECT id FROM docs"+order+" LIMIT 8500", vector), "a scan costs less", "Strategy: all rows")
+}
+
+func TestFewRowsShareATerm(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.JSONB, 3000)
+	s.Direct.Exec(harness.Promote + "7; " + harness.Promote + "8")
+	c := s.Serve().Searcher()
+	for _, recall := range []string{"1", "0.99"} {
+		c.Exec("SET sindi.recall = " + recall + "; SET enable_seqscan = off")
+		for _, filter := range []string{"§ < 0", "-§ > 0", "0 > §", "§ <= 0"} {
+			sql := strings.ReplaceAll("SELECT id FROM docs WHERE "+filter+" ORDER BY §, id LIMIT 10", "§", `sparse_ip(embedding, '{"w": 1}')`)
+			c.Finds(sql)
+			if read := c.Reads("docs", sql); read > 100 {
+				t.Errorf("where %s, Postgres read %d rows", filter, read)
+			}
+		}
+	}
+}
+
+func TestOldSnapshotReadsLittleMoreThanAScan(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.Sparsevec, 9000).Serve()
+	c, vector := s.Searcher(), harness.NewVectors(corpus.Sparsevec, 2).Next(40)
+	c.Both("BEGIN ISOLATION LEVEL REPEATABLE READ")
+	harness.WantEqual(t, "at first", wantFewReads(c, harness.Top, vector), "answered")
+	s.Direct.Exec("UPDATE docs SET embedding = $1 WHERE id % 90 = 0", vector)
+	c.Watcher.Rows(harness.Top, vector) // which waits for the index to have that
+	harness.WantEqual(t, "after a few changes", wantFewReads(c, harness.Top, vector), "answered")
+	s.Direct.Exec("UPDATE docs SET embedding = '{1:1}/300' WHERE id % 90 > 0")
+	c.Watcher.Rows(harness.Top, vector)
+	harness.WantEqual(t, "after all rows have changed", wantFewReads(c, harness.Top, vector), "scanned")
+}
+
+// Postgres expects most rows to pass, but only the worst do, and the session cannot rank them.
+func TestSearchThatGivesUpIsAFallback(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.Sparsevec, 9000)
+	vector := harness.NewVectors(corpus.Sparsevec, 2).Next(90)
+	s.Direct.Exec("UPDATE docs SET tenant_id = -1 WHERE id IN (SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 8000)", vector)
+	c := s.Serve().Searcher()
+	const sql = "SELECT id FROM docs WHERE tenant_id + 1 <> 0 ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
+	c.Both("SET DateStyle = German; BEGIN")
+	harness.WantEqual(t, "the outcome", wantFewReads(c, sql, vector), "left")
+	c.Exec("SET sindi.fallback = error")
+	harness.WantMention(t, c.Refusal(sql, vector).Message, "would cost more than a scan")
+}
