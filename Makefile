@@ -7,7 +7,7 @@ GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(go run ./internal/pgtest/fetch $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
-.PHONY: dist test-arm64 test-citus bench-citus
+.PHONY: dist test-arm64 test-citus bench-citus record-release
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -44,6 +44,9 @@ lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for
 	.cache/venv-lint/bin/ruff check test/peers test/clients/python
 	.cache/venv-lint/bin/ruff format --check test/peers test/clients/python
 	.cache/venv-lint/bin/mypy --config-file test/peers/pyproject.toml test/peers
+
+record-release: ## Record the API, flags, SQL and metrics as released, so that tests keep them working
+	$(WITH_POSTGRES) go test -count=1 ./test/surface -record
 
 generate: ## Regenerate the assembly kernels
 	go generate ./simd
