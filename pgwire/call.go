@@ -8,36 +8,45 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
-// A Call is one execution of a claimed statement. Through it, Answer runs
-// queries in the client's session and transaction. Once a query has failed,
-// all further ones do.
+// A Call is one execution of a claimed statement. Answer uses it to run queries in the
+// client's session and transaction. Once a query has failed, all later ones fail too.
 type Call struct {
+	execution
+	state    pipeline.State // before the call's first query
+	repeated bool           // Answer is being called a second time, after ErrAgain
+
+	parsePending bool               // the client's Parse is still in flight
+	begun        bool               // the first Ask has been sent
+	described    bool               // its replies have filled in params and the fields after it
+	portalOpen   bool               // the call's portal exists in Postgres
+	finished     bool               // Finish has ended the transaction
+	delivered    bool               // Finish has sent the client its result or its error
+	failed       *pipeline.Exchange // the exchange in which a query failed
+	broken       error              // the failure of the connection
+	work         func()             // from DuringNextQuery
+	notices      []byte             // from Notify
+
+	params         []Param
+	formats        []int16 // the client's format for each column
+	rawDescription []byte  // the body of the statement's RowDescription, if it has one
+	description    pgproto3.RowDescription
+}
+
+// An execution is the part of a Call that is kept when Answer is called again.
+type execution struct {
 	session   *session
 	statement *Statement
-	simple    bool          // it came as a Query message
-	text      string        // if simple
-	bind      pgproto3.Bind // if not
-	state     sessionState  // before any query of ours
+	simple    bool          // the client sent a Query message
+	text      string        // the text of that Query
+	bind      pgproto3.Bind // the client's Bind, if not simple
 	began     time.Time
-	watch     *watch
-
-	behindParse bool // the client's Parse is still in flight
-	begun       bool
-	described   bool
-	portalOpen  bool
-	failed      *exchange
-	broken      error // the connection's failure
-	meanwhile   func()
-	notices     []byte
-	// A Finish has ended the transaction; it has given the client its answer; it was turned down before.
-	finished, delivered, repeated bool
-
-	params      []Param
-	formats     []int16 // of each column
-	shape       []byte  // the body of the statement's RowDescription, if it has one
-	description pgproto3.RowDescription
+	cancel    context.CancelCauseFunc // ends the context of Answer
+	watch     *pipeline.Watch
 }
 
 // A Row holds a value for each column, in text format unless the query says otherwise; nil is NULL.
@@ -51,24 +60,26 @@ func (c *Call) Params() []Param { return slices.Clip(c.params) }
 func (c *Call) Columns() int { return len(c.description.Fields) }
 
 // InBlock reports whether the session is inside BEGIN.
-func (c *Call) InBlock() bool { return c.state.transaction == txBlock }
+func (c *Call) InBlock() bool { return c.state.Transaction == pipeline.TxBlock }
 
-// Notify sends the client a notice, ahead of the statement's outcome.
-func (c *Call) Notify(notice *Error) { c.notices = append(c.notices, notice.encode("NOTICE")...) }
+// Notify sends the client a notice, before the statement's rows or error.
+func (c *Call) Notify(notice *Error) {
+	c.notices = append(c.notices, (*frame.Error)(notice).Encode("NOTICE")...)
+}
 
-// Memo returns a place for what Claim and Answer want to keep in a session.
+// Memo returns a variable in which Claim and Answer can keep state for the session.
 func (c *Call) Memo() *any { return &c.session.memo }
 
-// Meanwhile has work done while Postgres runs the next query. It is given the
-// client's parameters, without their types.
-func (c *Call) Meanwhile(work func([]Param)) {
-	if params, ok := c.bound(); ok {
-		c.meanwhile = func() { work(params) }
+// DuringNextQuery calls work after the next query has been sent, while Postgres runs it. work
+// runs on the caller's goroutine, and receives the client's parameters without their types.
+func (c *Call) DuringNextQuery(work func([]Param)) {
+	if params, ok := c.untypedParams(); ok {
+		c.work = func() { work(params) }
 	}
 }
 
-func (c *Call) bound() ([]Param, bool) {
-	formats, ok := spread(c.bind.ParameterFormatCodes, len(c.bind.Parameters))
+func (c *Call) untypedParams() ([]Param, bool) {
+	formats, ok := expandFormats(c.bind.ParameterFormatCodes, len(c.bind.Parameters))
 	if !ok {
 		return nil, false
 	}
@@ -79,72 +90,82 @@ func (c *Call) bound() ([]Param, bool) {
 	return params, true
 }
 
-// Undoable reports whether a query can fail without aborting the client's
-// work. Amid a pipeline's implicit transaction it cannot.
-func (c *Call) Undoable() bool { return c.state.transaction != txExposed }
+// Undoable reports whether a query can fail without aborting the client's work.
+// That is not so if earlier statements of a pipeline share its implicit transaction.
+func (c *Call) Undoable() bool { return c.state.Transaction != pipeline.TxImplicit }
 
-func (c *Call) begin(b *batch) {
+// begin adds to b what precedes the call's first query: a savepoint if one is
+// needed, and a Describe of the client's statement.
+func (c *Call) begin(b *pipeline.Batch) {
 	c.begun = true
-	if c.state.transaction == txBlock {
-		b.command("SAVEPOINT " + ownName)
+	if c.state.Transaction == pipeline.TxBlock {
+		b.Command("SAVEPOINT " + pipeline.OwnName)
 	}
 	if c.simple {
-		b.add(&pgproto3.Parse{Query: cmp.Or(c.statement.StandIn, c.text)}, request{names: true})
+		b.Add(&pgproto3.Parse{Query: cmp.Or(c.statement.StandIn, c.text)}, pipeline.Request{SetsName: true})
 	}
-	b.quiet(&pgproto3.Describe{ObjectType: 'S', Name: c.bind.PreparedStatement})
+	b.Silent(&pgproto3.Describe{ObjectType: 'S', Name: c.bind.PreparedStatement})
 }
 
-func (c *Call) closePortal(b *batch) {
+func (c *Call) closePortal(b *pipeline.Batch) {
 	if c.portalOpen {
-		b.quiet(&pgproto3.Close{ObjectType: 'P', Name: c.portal()})
+		b.Silent(&pgproto3.Close{ObjectType: 'P', Name: c.portal()})
 	}
 }
 
-// portal is where a Try runs. It stands in for the client's unnamed portal, but not for one that SQL can name.
+// portal returns the name of the portal in which Try and Run execute. If the client binds
+// the unnamed portal, they use that. A named one is kept for the client's own statement.
 func (c *Call) portal() string {
 	if c.bind.DestinationPortal == "" {
 		return ""
 	}
-	return ownName + "_try"
+	return pipeline.OwnName + "_try"
 }
 
-func (c *Call) roundTrip(b *batch) (*exchange, error) {
+// roundTrip sends a batch, waits for its replies, and records a failure in the call.
+func (c *Call) roundTrip(b *pipeline.Batch) (*pipeline.Exchange, error) {
 	if c.broken != nil || c.failed != nil || c.finished {
-		// The batch may hold a Parse, which the cache takes for sent.
+		// The batch is not sent, but the cache has recorded its Parse messages as if it were.
 		if c.session.prepared.entries = nil; c.broken == nil && c.failed == nil {
 			return nil, ErrAgain
 		}
 		return nil, errSkipped
 	}
-	b.meanwhile, c.meanwhile = c.meanwhile, nil
-	b.undoable = b.undoable && c.Undoable()
-	behindParse := c.behindParse
-	c.behindParse, b.corks = false, behindParse && c.Finishable()
-	x, err := c.session.roundTrip(b)
-	skipped := err == nil && errors.Is(x.err, errSkipped)
-	if skipped && !behindParse {
-		// No error explains it, so the replies are out of step.
-		err = x.err
-	}
-	if err != nil {
+	work, parsePending := c.work, c.parsePending
+	c.work, c.parsePending = nil, false
+	b.Undoable = b.Undoable && c.Undoable()
+	// Hold the client's ParseComplete back if Finish may send the whole answer with it.
+	b.DelayFlush = parsePending && c.Finishable()
+	x, err := c.session.roundTrip(b, work)
+	switch {
+	case err != nil:
 		c.broken = err
 		return nil, err
+	case x.Error != nil:
+		err = &Failure{Code: x.Error.Code, Raised: !x.Suppressed}
+	case x.Skipped && parsePending: // The client's Parse has failed.
+		err = errSkipped
+	case x.Skipped: // No error explains this, so the replies no longer match the requests.
+		c.broken = errSkipped
+		return nil, errSkipped
+	case x.TooLarge:
+		return x, ErrTooLarge
+	default:
+		return x, nil
 	}
-	if x.cause != nil || skipped {
-		// Some Parse may have been skipped, or a statement of ours freed behind our back.
-		c.failed, c.session.prepared.entries = x, nil
-	}
-	return x, x.err
+	// A Parse may have been skipped, or the client may have deallocated one of our statements.
+	c.failed, c.session.prepared.entries = x, nil
+	return x, err
 }
 
-// learnShape joins the client's Bind with Postgres's description of the statement.
-func (c *Call) learnShape(x *exchange) error {
+// readDescription combines the client's Bind with Postgres's description of the statement.
+func (c *Call) readDescription(x *pipeline.Exchange) error {
 	var types pgproto3.ParameterDescription
-	if types.Decode(x.types) != nil || x.description != nil && c.description.Decode(x.description) != nil ||
+	if types.Decode(x.ParameterTypes) != nil || x.RowDescription != nil && c.description.Decode(x.RowDescription) != nil ||
 		len(types.ParameterOIDs) != len(c.bind.Parameters) {
 		return errUnsupported
 	}
-	params, ok := c.bound()
+	params, ok := c.untypedParams()
 	if !ok {
 		return errUnsupported
 	}
@@ -152,18 +173,18 @@ func (c *Call) learnShape(x *exchange) error {
 		params[i].Type = types.ParameterOIDs[i]
 	}
 	c.params = params
-	if c.formats, ok = spread(c.bind.ResultFormatCodes, len(c.description.Fields)); !ok {
+	if c.formats, ok = expandFormats(c.bind.ResultFormatCodes, len(c.description.Fields)); !ok {
 		return errUnsupported
 	}
 	for i, format := range c.formats {
 		c.description.Fields[i].Format = format
 	}
-	c.shape, c.described = x.description, true
+	c.rawDescription, c.described = x.RowDescription, true
 	return nil
 }
 
-// spread returns a format code for each of n values, given none, one or n.
-func spread(codes []int16, n int) ([]int16, bool) {
+// expandFormats returns a format code for each of n values. As in a Bind message, codes may have none, one or n.
+func expandFormats(codes []int16, n int) ([]int16, bool) {
 	switch len(codes) {
 	case 0:
 		codes = make([]int16, n)
@@ -173,102 +194,107 @@ func spread(codes []int16, n int) ([]int16, bool) {
 	return codes, len(codes) == n && !slices.ContainsFunc(codes, func(code int16) bool { return code != 0 && code != 1 })
 }
 
-// run has the call answered. If it was not, the session is as the client left
-// it, and the client's message is to be relayed. An error ends the session.
+// run calls Answer and passes on its outcome. If answered is false, the session is as the
+// client left it, and the caller must relay the client's message. An error ends the session.
 func (c *Call) run(ctx context.Context) (answered bool, err error) {
 	s := c.session
-	s.setBusy(true)
-	s.pipeline.watchNext(nil)
-	if ready, err := c.locate(); err != nil || !ready {
+	s.setAnswering(true)
+	s.pipeline.EndUnusedWatch()
+	if ready, err := c.prepareToRun(); err != nil || !ready {
 		return false, err
 	}
-	s.ranAhead = !c.simple && !s.executed
+	s.onlyRelayExecuted = !c.simple && !s.clientExecuted
 	s.prepared.expire(c.state)
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	s.cancel.Store(&cancel)
-	c.began, c.watch = time.Now(), &watch{cancel: cancel}
+	c.began, c.cancel, c.watch = time.Now(), cancel, s.pipeline.NewWatch()
 	result, outcome := c.statement.Answer(ctx, c)
 	if c.finished && !c.delivered && c.failed == nil && errors.Is(outcome, ErrAgain) {
-		state, _ := s.pipeline.snapshot() // which counts the transaction as ended
-		*c = Call{
-			session: s, statement: c.statement, simple: c.simple, text: c.text, bind: c.bind, state: state,
-			began: c.began, watch: c.watch, repeated: true,
-		}
+		state, _ := s.pipeline.State()
+		*c = Call{execution: c.execution, state: state, repeated: true}
 		result, outcome = c.statement.Answer(ctx, c)
 	}
 	s.cancel.Store(nil)
 	if c.broken != nil || c.delivered {
-		s.pipeline.endWatch(c.watch)
+		c.watch.End()
 		return c.broken == nil, c.broken
 	}
 	if cause, ok := errors.AsType[*Error](context.Cause(ctx)); ok {
 		outcome = cause
 	}
-	b := new(batch)
+	b := new(pipeline.Batch)
 	answered = c.conclude(b, result, outcome)
-	if !answered || outcome == nil && result != nil && result.unrun {
-		s.pipeline.watchNext(c.watch)
+	if !answered || outcome == nil && result != nil && result.substituted {
+		// Postgres has yet to run the statement.
+		c.watch.EndWithNext()
 	} else {
-		s.pipeline.endWatch(c.watch)
+		c.watch.End()
 	}
 	if answered && c.simple {
-		b.add(&pgproto3.Sync{}, request{})
+		b.Add(&pgproto3.Sync{}, pipeline.Request{})
 	}
 	return answered, s.send(b)
 }
 
-// locate finds the state that the call meets and a Bind's statement, and reports whether it can be answered there.
-func (c *Call) locate() (ready bool, err error) {
+// prepareToRun finds the session's state and, for a Bind, the claimed statement.
+// It reports whether the statement can be answered in that state.
+func (c *Call) prepareToRun() (ready bool, err error) {
 	s, name := c.session, []byte(c.bind.PreparedStatement)
+	var prepared *pipeline.Statement
 	if !c.simple {
-		// A Parse changes no state, so the first query need not wait for it.
-		if c.statement, c.state = s.pipeline.parsing(name); c.statement != nil {
-			c.behindParse = true
+		// A Parse does not change the state, so the first query need not wait for it.
+		if prepared, c.state = s.pipeline.PendingParse(name); prepared != nil {
+			c.statement, c.parsePending = prepared.Claim.(*Statement), true
 			return true, nil
 		}
 	}
-	if c.state, ready, err = s.settle(); err != nil || !ready {
+	if c.state, ready, err = s.currentState(); err != nil || !ready {
 		return false, err
 	}
 	if c.simple {
-		// How a Query ends a pipeline that has had no Sync depends on what ran in it, so nothing of ours may.
-		return c.state.transaction != txExposed, nil
+		// A Query may follow a pipeline that has had no Sync. How it ends that
+		// pipeline depends on what has run in it, so the relay must not add anything.
+		return c.state.Transaction != pipeline.TxImplicit, nil
 	}
-	c.statement, _ = s.pipeline.lookup(name)
-	return c.statement != nil, nil
+	if prepared, _ = s.pipeline.Lookup(name); prepared == nil {
+		return false, nil
+	}
+	c.statement = prepared.Claim.(*Statement)
+	return true, nil
 }
 
-// conclude adds to b what ends the call, and reports whether the client has its answer.
-func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
+// conclude adds to b the requests that undo a failed query, release the savepoint and
+// answer the client. It returns false if the statement must be relayed instead.
+func (c *Call) conclude(b *pipeline.Batch, result *Result, outcome error) bool {
 	if c.failed != nil {
-		if !c.failed.hidden {
-			return true // with Postgres's error
+		if !c.failed.Suppressed {
+			return true // The client has received Postgres's error.
 		}
-		b.quiet(&pgproto3.Sync{})
-		if c.state.transaction == txBlock {
-			b.quiet(&pgproto3.Close{ObjectType: 'P', Name: ownName}).command("ROLLBACK TO " + ownName)
+		b.Silent(&pgproto3.Sync{})
+		if c.state.Transaction == pipeline.TxBlock {
+			b.Silent(&pgproto3.Close{ObjectType: 'P', Name: pipeline.OwnName}).Command("ROLLBACK TO " + pipeline.OwnName)
 		}
 	}
-	if c.begun && c.state.transaction == txBlock {
-		b.command("RELEASE " + ownName)
+	if c.begun && c.state.Transaction == pipeline.TxBlock {
+		b.Command("RELEASE " + pipeline.OwnName)
 	}
 
 	if c.notices != nil {
-		b.reply(c.notices)
+		b.Reply(c.notices)
 	}
 
 	var raised *Error
 	switch {
 	case errors.As(outcome, &raised):
-		b.raise(raised)
+		b.Raise((*frame.Error)(raised))
 		return true
 	case outcome != nil || result == nil || c.failed != nil:
 		c.closePortal(b)
-		if c.simple && c.begun && c.failed == nil && c.state.transaction == txIdle {
-			// From Postgres 18 on, a Query would join our implicit transaction and leave it open.
-			b.quiet(&pgproto3.Sync{})
+		if c.simple && c.begun && c.failed == nil && c.state.Transaction == pipeline.TxIdle {
+			// End our implicit transaction. From Postgres 18 on, the client's Query would join it and leave it open.
+			b.Silent(&pgproto3.Sync{})
 		}
 		return false
 	}
@@ -276,25 +302,26 @@ func (c *Call) conclude(b *batch, result *Result, outcome error) bool {
 	return true
 }
 
-// deliver adds to b what answers the client's Query or Bind.
-func (c *Call) deliver(b *batch, result *Result) {
-	result.description = encode(nil, &c.description)
+// deliver adds to b the requests that answer the client's Query or Bind with a result.
+func (c *Call) deliver(b *pipeline.Batch, result *Result) {
+	result.description = frame.Encode(nil, &c.description)
 	if c.simple {
 		c.closePortal(b)
-		b.quiet(&pgproto3.Close{ObjectType: 'S'})
-	} else if !result.unrun {
+		b.Silent(&pgproto3.Close{ObjectType: 'S'})
+	} else if !result.substituted {
 		c.session.portals.hold(c.state, c.bind.DestinationPortal, result)
 	}
 	switch {
-	case c.simple && result.unrun:
-		b.add(&pgproto3.Describe{ObjectType: 'P'}, request{mutes: string(msgNoData)})
-		b.add(&pgproto3.Execute{}, request{}).quiet(&pgproto3.Close{ObjectType: 'P'})
+	case c.simple && result.substituted:
+		b.Add(&pgproto3.Describe{ObjectType: 'P'}, pipeline.Request{Suppress: string(frame.NoData)})
+		b.Add(&pgproto3.Execute{}, pipeline.Request{}).Silent(&pgproto3.Close{ObjectType: 'P'})
 	case c.simple:
-		b.reply(result.describe()).reply(result.execute(0))
-	case result.unrun || c.bind.DestinationPortal == "":
-		b.reply(appendMessage(nil, msgBindComplete, nil))
+		b.Reply(result.describe()).Reply(result.execute(0))
+	case result.substituted || c.bind.DestinationPortal == "":
+		b.Reply(frame.Append(nil, frame.BindComplete, nil))
 	default:
+		// SQL can FETCH from a named portal, so Postgres needs a real one: see portals.
 		c.closePortal(b)
-		b.add(&c.bind, request{})
+		b.Add(&c.bind, pipeline.Request{})
 	}
 }

@@ -2,19 +2,30 @@
 // statements by running other statements on the client's own connection. It
 // knows nothing of vectors, or of SQL's grammar.
 //
-// Each session has two pumps. One copies the client's messages upstream and
-// notes each request in a queue. The other copies replies back and ticks the
-// requests off. Messages stream through fixed buffers, whatever their size.
+// A [Relay] shows the text of each statement to its Claim function. If that
+// returns a [Statement], each execution goes to the statement's Answer function,
+// which runs queries through a [Call] and returns a [Result] for the client.
+//
+// A session has two goroutines. The request pump (requests.go) copies the client's
+// messages to Postgres, records each request in a queue, and runs Claim and Answer.
+// The reply pump (replies.go) copies the replies back, and matches each to its
+// request. They build on these internal packages:
+//
+//	handshake   TLS, the startup packet, connecting to Postgres, and the login
+//	pipeline    the queue of requests, and the session's state as the replies show it
+//	frame       messages, and copying them through buffers of a fixed size
+//	socket      cheap system calls for small reads and writes
 //
 // Invariants:
 //
-//   - Only the reply pump writes to the client. What we answer ourselves is
-//     tied to a harmless upstream request and sent in place of that request's
-//     reply. So its order, its flushing, and its being skipped after an error
-//     are all Postgres's own.
-//   - We never end a transaction that holds the client's work, and never touch
-//     the unnamed statement or portal unless the client's message would have. A
-//     script's implicit transaction is one that we open, and end where Postgres would.
-//   - When a statement of ours fails, the failure is undone and the client's
-//     message is relayed, wherever the transaction's state allows.
+//   - After the login, only the reply pump writes to the client. An answer of the
+//     relay's own replaces the reply to a harmless request that it sends for that
+//     purpose. So Postgres decides the answer's order, when it is flushed, and
+//     whether it is skipped after an error.
+//   - The relay never ends a transaction that holds the client's work, and never
+//     touches the unnamed statement or portal unless the client's message would
+//     have. A script is the exception: the relay opens its implicit transaction,
+//     and ends it where Postgres would.
+//   - If a query of the relay's fails, the failure is undone and the client's
+//     message is relayed, provided that the transaction's status allows it.
 package pgwire

@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-const protocolViolation, invalidAuthorization, queryCanceled = "08P01", "28000", "57014"
+const queryCanceled = "57014"
 
 // An Error is raised in the client's session. It aborts the client's
 // transaction, as any error does.
@@ -20,20 +20,10 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-func (e *Error) encode(severity string) []byte {
-	fields := pgproto3.ErrorResponse{
-		Severity: severity, SeverityUnlocalized: severity, Code: e.Code, Message: e.Message, Detail: e.Detail, Hint: e.Hint,
-	}
-	if severity == "NOTICE" {
-		return encode(nil, (*pgproto3.NoticeResponse)(&fields))
-	}
-	return encode(nil, &fields)
-}
-
-// A Failure is Postgres's error for a query of ours.
+// A Failure is returned when Postgres reports an error for a query of a Call.
 type Failure struct {
 	Code string // SQLSTATE
-	// Raised is set if the client has received the error, which ends its statement.
+	// Raised reports that the client has received the error, so its statement has failed.
 	Raised bool
 }
 
@@ -49,21 +39,11 @@ var (
 	errUnsupported = errors.New("the statement does not fit its parameters or formats")
 )
 
-// belongsToClient reports whether an error is about the session rather than
-// the statement that met it: a cancel, a timeout, a deadlock or a shutdown.
-// Hiding it and running the client's statement would defeat its purpose.
-func belongsToClient(e *pgproto3.ErrorResponse) bool {
+// isAboutSession reports whether an error concerns the session rather than the statement
+// that met it: a cancel, a timeout, a deadlock or a shutdown. The client must get such an
+// error, since suppressing it and running the client's statement would defeat its purpose.
+func isAboutSession(e *pgproto3.ErrorResponse) bool {
 	const lockNotAvailable = "55P03"
 	return e.SeverityUnlocalized != "ERROR" || e.Code == lockNotAvailable ||
 		strings.HasPrefix(e.Code, "57") || strings.HasPrefix(e.Code, "40")
-}
-
-// encode appends a message that we built. Its sizes are bounded far below the
-// protocol's, so a failure is a bug.
-func encode(dst []byte, message pgproto3.Message) []byte {
-	dst, err := message.Encode(dst)
-	if err != nil {
-		panic(err)
-	}
-	return dst
 }

@@ -7,25 +7,27 @@ import (
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
-// maxPrepared is how many statements of ours a session keeps prepared.
+// maxPrepared is how many queries the relay keeps prepared in a session.
 const maxPrepared = 256
 
-// A Query is a statement of the caller's. Unless it is Unprepared, it stays
-// prepared in the session, where the client can replace it with DEALLOCATE and
-// PREPARE. The client can then read its parameters and forge its rows.
+// A Query is a statement that Answer runs in the client's session. Unless it is
+// Unprepared, it stays prepared there. The client can then replace it with DEALLOCATE
+// and PREPARE, and so read its parameters and forge its rows.
 type Query struct {
 	SQL string
-	// Unprepared has the text parsed right before each use, so that the client
-	// cannot replace it, and so that Postgres plans it for its parameters' values.
+	// Unprepared parses the text immediately before each use. The client cannot
+	// replace it then, and Postgres plans it for the values of its parameters.
 	Unprepared bool
-	// Variant tells apart queries of one text that must not share a plan.
+	// Variant distinguishes queries that have the same text but must not share a plan.
 	Variant string
-	// Reparse has it parsed again whenever the client's statement has been.
+	// Reparse parses the query again whenever the client has parsed its statement again.
 	Reparse bool
 	Params  []Param
-	// Formats are those of an Ask's columns, as in a Bind message.
+	// Formats has the format codes of the result's columns, as in a Bind message. Only Ask and Each use it.
 	Formats []int16
 	// Secret keeps the parameters out of any error that the client gets.
 	Secret bool
@@ -38,8 +40,8 @@ type Param struct {
 	Value  []byte // nil is NULL
 }
 
-// A preparedCache holds our prepared statements, the last used first. Names
-// are reused, and closed before each Parse, so forgetting is always safe.
+// A preparedCache lists the queries that the relay has prepared in a session, the most
+// recently used first. A name is closed before each Parse, so emptying the cache is always safe.
 type preparedCache struct {
 	entries       []preparedEntry
 	deallocations int
@@ -50,58 +52,63 @@ type preparedEntry struct {
 	parsedFor          *Statement
 }
 
-func (c *preparedCache) expire(state sessionState) {
-	if c.deallocations != state.deallocations {
-		c.entries, c.deallocations = nil, state.deallocations
+// expire empties the cache if the client has deallocated any statement.
+func (c *preparedCache) expire(state pipeline.State) {
+	if c.deallocations != state.Deallocations {
+		c.entries, c.deallocations = nil, state.Deallocations
 	}
 }
 
-// forgetIfNamed empties the cache if a client's Parse or Close may be of one of our statements.
+// forgetIfNamed empties the cache if the name in a client's Parse or Close may be one of the relay's.
 func (c *preparedCache) forgetIfNamed(name []byte) {
-	if bytes.HasPrefix(name, []byte(ownName)) {
+	if bytes.HasPrefix(name, []byte(pipeline.OwnName)) {
 		c.entries = nil
 	}
 }
 
-// bind adds to b what binds q to a portal, on behalf of a client's statement.
-// shape is the result's, if it can change under q.
-func (c *preparedCache) bind(b *batch, q Query, behalf *Statement, shape []byte, portal string, resultFormats []int16) {
-	b.secret = b.secret || q.Secret
+// bind adds to b the messages that bind q to a portal, on behalf of a claimed statement.
+// If q has that statement's columns, columns is their description. It is part of the
+// cache's key, because Postgres refuses to run a prepared statement whose columns have changed.
+func (c *preparedCache) bind(b *pipeline.Batch, q Query, claimed *Statement, columns []byte, portal string, resultFormats []int16) {
+	b.Secret = b.Secret || q.Secret
 	types := make([]uint32, len(q.Params))
 	bind := &pgproto3.Bind{
 		DestinationPortal: portal, ResultFormatCodes: resultFormats,
 		Parameters: make([][]byte, len(q.Params)), ParameterFormatCodes: make([]int16, len(q.Params)),
 	}
-	variant := append([]byte(q.Variant), shape...)
 	for i, param := range q.Params {
 		types[i], bind.Parameters[i] = param.Type, param.Value
 		if param.Binary {
 			bind.ParameterFormatCodes[i] = pgproto3.BinaryFormat
 		}
-		variant = binary.BigEndian.AppendUint32(variant, param.Type)
 	}
 
 	if q.Unprepared {
-		bind.PreparedStatement = ownName
-		b.quiet(&pgproto3.Close{ObjectType: 'S', Name: ownName}, &pgproto3.Parse{Name: ownName, Query: q.SQL, ParameterOIDs: types}, bind)
+		bind.PreparedStatement = pipeline.OwnName
+		b.Silent(&pgproto3.Close{ObjectType: 'S', Name: pipeline.OwnName}, &pgproto3.Parse{Name: pipeline.OwnName, Query: q.SQL, ParameterOIDs: types}, bind)
 		return
 	}
+
+	variant := append([]byte(q.Variant), columns...)
+	for _, oid := range types {
+		variant = binary.BigEndian.AppendUint32(variant, oid)
+	}
 	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.sql == q.SQL && e.variant == string(variant) })
-	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != behalf
+	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != claimed
 	if at < 0 {
 		if len(c.entries) < maxPrepared {
-			c.entries = append(c.entries, preparedEntry{name: ownName + "_" + strconv.Itoa(len(c.entries))})
+			c.entries = append(c.entries, preparedEntry{name: pipeline.OwnName + "_" + strconv.Itoa(len(c.entries))})
 		}
-		at = len(c.entries) - 1
+		at = len(c.entries) - 1 // the new entry, or else the least recently used
 	}
 	if e := &c.entries[at]; stale {
-		e.sql, e.variant, e.parsedFor = q.SQL, string(variant), behalf
-		b.quiet(&pgproto3.Close{ObjectType: 'S', Name: e.name}, &pgproto3.Parse{Name: e.name, Query: q.SQL, ParameterOIDs: types})
+		e.sql, e.variant, e.parsedFor = q.SQL, string(variant), claimed
+		b.Silent(&pgproto3.Close{ObjectType: 'S', Name: e.name}, &pgproto3.Parse{Name: e.name, Query: q.SQL, ParameterOIDs: types})
 	}
 	used := c.entries[at]
 	copy(c.entries[1:], c.entries[:at])
 	c.entries[0] = used
 
 	bind.PreparedStatement = used.name
-	b.quiet(bind)
+	b.Silent(bind)
 }

@@ -6,52 +6,53 @@ import (
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
-// Ask runs queries in one round trip, and returns the rows of each. The first
-// Ask of a call has Postgres check the client's statement and lock its tables
-// beforehand. It must come before any other query.
+// Ask runs queries in one round trip, and returns the rows of each. A call must start
+// with an Ask, which first has Postgres check the client's statement and lock its tables.
 func (c *Call) Ask(queries ...Query) ([][]Row, error) {
 	x, err := c.ask(nil, queries...)
 	if err != nil {
 		return nil, err
 	}
 	answers := make([][]Row, len(queries))
-	for i, output := range x.outputs[len(x.outputs)-len(queries):] {
+	for i, output := range x.Outputs[len(x.Outputs)-len(queries):] {
 		answers[i] = decodeRows(output)
 	}
 	return answers, nil
 }
 
-// Each runs a query whose rows are not held. They are valid only during visit,
-// which runs on another goroutine.
+// Each runs a query and passes each row to visit, without holding the rows. visit
+// runs on another goroutine, and a row is valid only until it returns.
 func (c *Call) Each(q Query, visit func(Row)) error {
-	_, err := c.ask(visit, q)
+	_, err := c.ask(func(values [][]byte) { visit(values) }, q)
 	return err
 }
 
-func (c *Call) ask(visit func(Row), queries ...Query) (*exchange, error) {
+func (c *Call) ask(visit func([][]byte), queries ...Query) (*pipeline.Exchange, error) {
 	if slices.ContainsFunc(queries, func(q Query) bool { return len(q.Params) > math.MaxUint16 }) {
 		return nil, errUnsupported
 	}
-	b := &batch{options: options{undoable: true, visit: visit}}
+	b := &pipeline.Batch{Options: pipeline.Options{Undoable: true, Visit: visit}}
 	first := !c.begun
 	if first {
 		c.begin(b)
 	}
 	for _, q := range queries {
-		c.session.prepared.bind(b, q, c.statement, nil, ownName, q.Formats)
-		b.quiet(&pgproto3.Execute{Portal: ownName}, &pgproto3.Close{ObjectType: 'P', Name: ownName})
+		c.session.prepared.bind(b, q, c.statement, nil, pipeline.OwnName, q.Formats)
+		b.Silent(&pgproto3.Execute{Portal: pipeline.OwnName}, &pgproto3.Close{ObjectType: 'P', Name: pipeline.OwnName})
 	}
 	x, err := c.roundTrip(b)
 	if err == nil && first {
-		err = c.learnShape(x)
+		err = c.readDescription(x)
 	}
 	return x, err
 }
 
-// Try runs a query that has the columns of the client's statement and one more,
-// which is hidden from the client.
+// Try runs a query that has the columns of the client's statement, followed by one that is
+// hidden from the client. Answer may return the result, or discard it and run another query.
 func (c *Call) Try(q Query) (*Result, error) {
 	b, err := c.try(q)
 	if err != nil {
@@ -64,17 +65,17 @@ func (c *Call) Try(q Query) (*Result, error) {
 	return newResult(output)
 }
 
-func (c *Call) try(q Query) (*batch, error) {
+func (c *Call) try(q Query) (*pipeline.Batch, error) {
 	if c.session.portals.full(c.state) {
 		return nil, ErrTooLarge
 	}
 	b, err := c.bindAs(q, c.portal(), append(slices.Clip(c.formats), pgproto3.BinaryFormat))
-	b.standsIn = true
-	return b.quiet(&pgproto3.Execute{Portal: c.portal()}), err
+	b.ForClient = true
+	return b.Silent(&pgproto3.Execute{Portal: c.portal()}), err
 }
 
-// Run runs a query that has the columns of the client's statement, and that may
-// not be repeated. So if it fails, the error is the client's.
+// Run runs a query that has the columns of the client's statement, and that must not run
+// twice. If it fails while it executes, the client gets the error and its statement is not relayed.
 func (c *Call) Run(q Query) (*Result, error) {
 	b, err := c.bindAs(q, c.portal(), c.formats)
 	if err != nil {
@@ -83,7 +84,7 @@ func (c *Call) Run(q Query) (*Result, error) {
 	if _, err := c.roundTrip(b); err != nil {
 		return nil, err
 	}
-	output, err := c.fetch((&batch{options: options{standsIn: true}}).quiet(&pgproto3.Execute{Portal: c.portal()}))
+	output, err := c.fetch((&pipeline.Batch{Options: pipeline.Options{ForClient: true}}).Silent(&pgproto3.Execute{Portal: c.portal()}))
 	if errors.Is(err, ErrTooLarge) {
 		const programLimitExceeded = "54000"
 		err = &Error{Code: programLimitExceeded, Message: "the result is too large for pgsindi to hold", Hint: "Send the statement straight to Postgres."}
@@ -91,32 +92,33 @@ func (c *Call) Run(q Query) (*Result, error) {
 	return &Result{unsent: output}, err
 }
 
-// Substitute binds a query in place of the client's statement, whose columns it
-// has. Postgres runs it when the client asks, and its replies are relayed.
+// Substitute binds a query in place of the client's statement, whose columns it must have.
+// Postgres runs it when the client asks for rows, and they are relayed without being held.
 func (c *Call) Substitute(q Query) (*Result, error) {
 	b, err := c.bindAs(q, c.bind.DestinationPortal, c.bind.ResultFormatCodes)
 	if err == nil {
 		_, err = c.roundTrip(b)
 		c.portalOpen = false
 	}
-	return &Result{unrun: true}, err
+	return &Result{substituted: true}, err
 }
 
-func (c *Call) bindAs(q Query, portal string, formats []int16) (*batch, error) {
-	b := &batch{options: options{undoable: true}}
+// bindAs starts a batch that binds q, which has the columns of the client's statement, to a portal.
+func (c *Call) bindAs(q Query, portal string, formats []int16) (*pipeline.Batch, error) {
+	b := &pipeline.Batch{Options: pipeline.Options{Undoable: true}}
 	if !c.described || len(q.Params) > math.MaxUint16 {
 		return b, errUnsupported
 	}
 	c.closePortal(b)
-	c.session.prepared.bind(b, q, c.statement, c.shape, portal, formats)
+	c.session.prepared.bind(b, q, c.statement, c.rawDescription, portal, formats)
 	return b, nil
 }
 
 // fetch sends a batch that ends with an Execute of the call's portal.
-func (c *Call) fetch(b *batch) (output []byte, err error) {
+func (c *Call) fetch(b *pipeline.Batch) (output []byte, err error) {
 	x, err := c.roundTrip(b)
 	if c.portalOpen = c.failed == nil; err != nil {
 		return nil, err
 	}
-	return x.outputs[0], nil
+	return x.Outputs[0], nil
 }

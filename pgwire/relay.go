@@ -15,6 +15,11 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
+	"github.com/pgsindi/pgsindi/pgwire/internal/handshake"
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
+	"github.com/pgsindi/pgsindi/pgwire/internal/socket"
 )
 
 // The defaults of Policy.
@@ -23,23 +28,27 @@ const (
 	DefaultLoginTimeout = time.Minute
 )
 
+// acceptPause is how long Serve waits after Accept has failed.
 const acceptPause = 100 * time.Millisecond
 
 // A Policy says which clients get a session, and how.
 type Policy struct {
-	// Certificate, if set, gives the one to show in each TLS handshake.
+	// Certificate, if set, returns the certificate for a TLS handshake with a client.
 	Certificate func() *tls.Certificate
-	// RequireTLS refuses logins over TCP without it.
+	// RequireTLS refuses a client that connects over TCP without TLS.
 	RequireTLS bool
-	// TakePasswords has a client inside TLS send its password, where its SCRAM exchange could not be relayed.
+	// TakePasswords asks a client for its password, inside TLS, if channel binding
+	// prevents relaying its SCRAM exchange. The relay then does the exchange itself.
 	TakePasswords bool
-	// AllowTrust admits the clients that Postgres admits only because they come through the relay.
+	// AllowTrust admits a client even if Postgres's trust or peer authentication may
+	// have accepted the relay's address or system user in place of the client's.
 	AllowTrust bool
-	// MaxClients bounds the sessions, and apart from them the cancel requests and the connections that have yet to send their packet.
+	// MaxClients bounds the number of sessions. Cancel requests and connections that have
+	// not sent their startup packet yet are counted separately, against the same limit.
 	MaxClients int
 	// LoginTimeout bounds the time from a connection to the end of its login.
 	LoginTimeout time.Duration
-	// ShutdownTimeout is for how long transactions may go on once Serve's context has ended.
+	// ShutdownTimeout is how long open transactions may continue after Serve's context has ended.
 	ShutdownTimeout time.Duration
 }
 
@@ -47,38 +56,38 @@ type Policy struct {
 type Relay struct {
 	// Upstream gives the server's address and TLS settings. Its credentials are not used.
 	Upstream *pgconn.Config
-	// Claim sees the text of each statement that a logged-in client sends,
-	// valid only during the call, and returns nil to have it relayed. It is
-	// called from many sessions at once; memo is the one of Call.Memo.
+	// Claim is called with the text of each statement that a logged-in client sends. It
+	// returns a Statement to answer it, or nil to have it relayed. sql is valid only during
+	// the call. memo is the same as Call.Memo. Many sessions call Claim at the same time.
 	Claim func(database string, memo *any, sql []byte) *Statement
-	// Logger receives the failures of sessions. If it is nil, slog.Default does.
+	// Logger receives the failures of sessions. If it is nil, slog.Default is used.
 	Logger *slog.Logger
 
 	Policy
 
-	sessions          sync.Map // cancel key to *session
-	visitors, clients atomic.Int64
+	sessions   sync.Map     // maps a cancel key to its *session
+	clients    atomic.Int64 // the number of sessions
+	connecting atomic.Int64 // the number of connections that are sending their startup packet, or are cancel requests
 }
 
-// A Statement is one that Claim wants to answer. Each claim makes a new one.
+// A Statement says how to answer a claimed statement. Claim must return a new one each time.
 type Statement struct {
-	// StandIn, if set, is prepared in place of the client's text. It gives the
-	// parameters and columns of a statement that Postgres does not know.
+	// StandIn, if set, is prepared in place of the client's text. Use it for a statement
+	// that Postgres does not know: it must have the same parameters and columns.
 	StandIn string
-	// Answer runs each time the statement is bound. It returns the result of
-	// its last Try, Finish, Run or Substitute, or else an error: an *Error is raised in
-	// the client's session, and any other leaves the statement to Postgres.
+	// Answer is called for each execution of the statement. It returns the result of its
+	// last Try, Finish, Run or Substitute, or an error. An *Error is raised in the client's
+	// session. After any other error, the client's statement is relayed to Postgres.
 	Answer func(context.Context, *Call) (*Result, error)
-	// Script, in place of Answer, has a Query message run in these pieces.
+	// Script, if set in place of Answer, splits a Query message of several statements into pieces that run one by one.
 	Script []Piece
 
-	size    int  // of its text
-	fragile bool // its text reads differently in another encoding, or without standard strings
+	prepared pipeline.Statement // set if the client prepares the statement
 }
 
-// Serve relays the listener's connections until ctx ends. It then closes the
-// listener, ends each session once that is outside a transaction or
-// ShutdownTimeout has passed, and returns nil. It may run on several listeners at once.
+// Serve relays the listener's connections until ctx ends. It then closes the listener,
+// ends each session as soon as it is outside a transaction or ShutdownTimeout has
+// passed, and returns nil. A Relay may serve several listeners at once.
 func (r *Relay) Serve(ctx context.Context, listener net.Listener) error {
 	overdue, giveUp := context.WithCancel(context.WithoutCancel(ctx))
 	defer giveUp()
@@ -93,12 +102,12 @@ func (r *Relay) Serve(ctx context.Context, listener net.Listener) error {
 	for {
 		client, err := listener.Accept()
 		switch {
-		case err == nil && r.enter(&r.visitors):
-			sessions.Go(func() { r.guard(client, func() error { return r.open(ctx, overdue, client) }) })
+		case err == nil && r.countIn(&r.connecting):
+			sessions.Go(func() { r.runAndClose(client, func() error { return r.serveClient(ctx, overdue, client) }) })
 		case err == nil:
 			_ = client.Close()
 		case !errors.Is(err, net.ErrClosed):
-			// Such as too many open files, which passes.
+			// The error may be temporary, such as too many open files.
 			r.logger().Warn("cannot accept a connection", "error", err)
 			time.Sleep(acceptPause)
 		case ctx.Err() == nil:
@@ -114,8 +123,8 @@ func (r *Relay) logger() *slog.Logger { return cmp.Or(r.Logger, slog.Default()) 
 // Clients returns the number of sessions.
 func (r *Relay) Clients() int { return int(r.clients.Load()) }
 
-// enter counts a connection, unless there are too many.
-func (r *Relay) enter(count *atomic.Int64) bool {
+// countIn adds a connection to count, and reports whether it is within MaxClients. If not, it is not counted.
+func (r *Relay) countIn(count *atomic.Int64) bool {
 	if count.Add(1) <= int64(cmp.Or(r.MaxClients, DefaultMaxClients)) {
 		return true
 	}
@@ -123,9 +132,9 @@ func (r *Relay) enter(count *atomic.Int64) bool {
 	return false
 }
 
-// guard runs a part of a session and then closes the client's connection. A
-// panic ends only that session.
-func (r *Relay) guard(client net.Conn, run func() error) {
+// runAndClose runs one of a session's goroutines, logs its failure, and closes the
+// client's connection. It recovers from a panic, which therefore ends only that session.
+func (r *Relay) runAndClose(client net.Conn, run func() error) {
 	defer func() {
 		if p := recover(); p != nil {
 			r.logger().Error("session panicked", "client", client.RemoteAddr(), "panic", p, "stack", string(debug.Stack()))
@@ -137,71 +146,76 @@ func (r *Relay) guard(client net.Conn, run func() error) {
 	}
 }
 
-// open takes a connection from its first byte to its end.
-func (r *Relay) open(stopping, overdue context.Context, client net.Conn) (err error) {
-	v := &visitor{conn: quickened(client)}
+// serveClient handles a connection from its first byte to its end. If it returns a *frame.Error, the client is refused with that.
+func (r *Relay) serveClient(stopping, overdue context.Context, conn net.Conn) (err error) {
+	client := &handshake.Client{Conn: socket.Wrap(conn)}
 	defer func() {
-		if refusal, ok := errors.AsType[*Error](err); ok {
-			_ = client.SetDeadline(time.Now().Add(partingTime))
-			_, _ = v.conn.Write(refusal.encode("FATAL"))
+		if refusal, ok := errors.AsType[*frame.Error](err); ok {
+			_ = conn.SetDeadline(time.Now().Add(closeTimeout))
+			_, _ = client.Conn.Write(refusal.Encode("FATAL"))
 		}
-		_ = v.conn.Close()
+		_ = client.Conn.Close()
 	}()
 	deadline := time.Now().Add(cmp.Or(r.LoginTimeout, DefaultLoginTimeout))
 	loggingIn, cancel := context.WithDeadline(stopping, deadline)
 	defer cancel()
-	_ = client.SetDeadline(deadline)
-	admitted := context.AfterFunc(stopping, func() { _ = client.Close() })
-	defer admitted()
+	_ = conn.SetDeadline(deadline)
+	// Until the session runs, a shutdown simply closes its connections.
+	keepClient := context.AfterFunc(stopping, func() { _ = conn.Close() })
+	defer keepClient()
 
-	if wantsSession, err := r.receive(loggingIn, v); !wantsSession {
+	if wantsSession, err := r.readStartup(loggingIn, client); !wantsSession {
 		return err
 	}
-	if r.RequireTLS && v.certificate == nil && !isUnix(client) {
-		return errNeedsTLS
+	if r.RequireTLS && client.Certificate == nil && !handshake.IsUnix(conn) {
+		return handshake.ErrNeedsTLS
 	}
-	if !r.enter(&r.clients) {
+	if !r.countIn(&r.clients) {
 		const tooManyConnections = "53300"
-		return &Error{
+		return &frame.Error{
 			Code: tooManyConnections, Message: fmt.Sprintf("pgsindi has too many clients already: its limit is %d", cmp.Or(r.MaxClients, DefaultMaxClients)),
 			Hint: "Raise --max-clients, or put a pooler in front.",
 		}
 	}
 	defer r.clients.Add(-1)
 
-	server, err := dial(loggingIn, r.Upstream, v.packet)
+	server, err := handshake.Dial(loggingIn, r.Upstream, client.Packet)
 	if err != nil {
 		if stopping.Err() == nil {
 			r.logger().Warn("cannot connect to Postgres", "error", err)
 		}
-		return &Error{Code: "08006", Message: "pgsindi cannot connect to Postgres", Hint: "The proxy's log has the cause."}
+		return &frame.Error{Code: "08006", Message: "pgsindi cannot connect to Postgres", Hint: "The proxy's log has the cause."}
 	}
 	_ = server.SetDeadline(deadline)
-	s := newSession(r, v, server)
+	s := newSession(r, client, server)
 	defer s.close()
-	unhook := context.AfterFunc(stopping, func() { _ = server.Close() })
-	if err := s.logIn(v); !unhook() || err != nil || !admitted() {
+	keepServer := context.AfterFunc(stopping, func() { _ = server.Close() })
+	if err := s.logIn(client); !keepServer() || err != nil || !keepClient() {
 		return err
 	}
 	cancel()
 	return s.run(stopping, overdue)
 }
 
-// receive reads a visitor's packet, and sees a cancel request through.
-func (r *Relay) receive(ctx context.Context, v *visitor) (wantsSession bool, err error) {
-	defer r.visitors.Add(-1)
+// readStartup reads a client's first packet. If that is a cancel request, it carries it out.
+func (r *Relay) readStartup(ctx context.Context, client *handshake.Client) (wantsSession bool, err error) {
+	defer r.connecting.Add(-1)
 	certificate := r.Certificate
-	if isUnix(v.conn) {
+	if handshake.IsUnix(client.Conn) {
 		certificate = nil
 	}
-	if err := v.greet(certificate); err != nil || v.packet.code() != codeCancel {
-		return err == nil, err
+	if err := client.ReadStartup(certificate); err != nil {
+		return false, err
 	}
-	if target, ok := r.sessions.Load(v.packet.cancelKey()); ok {
+	key, isCancel := client.Packet.CancelKey()
+	if !isCancel {
+		return true, nil
+	}
+	if target, ok := r.sessions.Load(key); ok {
 		return false, target.(*session).interrupt(ctx)
 	}
-	// Its session may be another proxy's.
-	server, err := dial(ctx, r.Upstream, v.packet)
+	// The session may go through another proxy, so pass the request on to Postgres.
+	server, err := handshake.Dial(ctx, r.Upstream, client.Packet)
 	if err != nil {
 		return false, err
 	}

@@ -11,9 +11,10 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/pgsindi/pgsindi/internal/pgtest"
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
 )
 
-// A farListener has its clients seem to be on another host.
+// A farListener makes its clients seem to be on another host.
 type farListener struct{ net.Listener }
 
 type farConn struct{ net.Conn }
@@ -51,12 +52,14 @@ func TestClientFromAnotherHostNeedsAChallenge(t *testing.T) {
 	check(t, err)
 	address := serve(t, pg, &Relay{Claim: func(string, *any, []byte) *Statement { return nil }})
 
-	// Nor does what it sends ahead of the login's outcome reach Postgres.
+	// The client is refused, and the statement that it sends with its startup packet does not
+	// reach Postgres. Otherwise creating the role again would fail.
 	const create = "CREATE ROLE app LOGIN PASSWORD 'secret'"
 	conn, err := net.Dial("tcp", address)
 	check(t, err)
 	defer conn.Close()
-	_, err = conn.Write(encode(startupPacket(map[string]string{"user": "postgres"}), &pgproto3.Query{String: create}))
+	startup := frame.Encode(nil, &pgproto3.StartupMessage{ProtocolVersion: 3<<16 | 99, Parameters: map[string]string{"user": "postgres"}})
+	_, err = conn.Write(frame.Encode(startup, &pgproto3.Query{String: create}))
 	check(t, err)
 	if replies, _ := io.ReadAll(conn); !bytes.Contains(replies, []byte("--allow-trust")) {
 		t.Errorf("got %q", replies)

@@ -6,162 +6,172 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
 // pumpReplies copies the server's messages to the client until either side closes.
 func (s *session) pumpReplies() error {
+	defer s.pipeline.Close()
 	for {
-		err := s.replies.next()
-		if s.replies.corked = false; err != nil {
-			s.part(true)
+		err := s.replies.Next()
+		if s.replies.NoFlush = false; err != nil {
+			s.completeShutdown(true)
 			return err
 		}
 		if err := s.passReply(); err != nil {
-			s.part(false)
+			s.completeShutdown(false)
 			return err
 		}
-		if kind := s.replies.kind; kind == msgReady || kind == msgCopyBoth {
-			s.finish(serving)
+		if kind := s.replies.Type; kind == frame.ReadyForQuery || kind == frame.CopyBothResponse {
+			s.endIfStopping()
 		}
 	}
 }
 
 func (s *session) passReply() error {
-	const msgNotification = 'A'
-	switch s.replies.kind {
-	case msgAuthentication:
-		return s.replies.forward()
-	case msgBackendKey:
+	switch s.replies.Type {
+	case frame.Authentication:
+		return s.replies.Forward()
+	case frame.BackendKeyData:
 		return s.passCancelKey()
-	case msgNotification:
+	case frame.NotificationResponse:
 		return s.passNotification()
-	case msgParameterStatus:
+	case frame.ParameterStatus:
 		return s.passSetting()
-	case msgError:
+	case frame.ErrorResponse:
 		return s.passError()
-	case msgReady:
+	case frame.ReadyForQuery:
 		if !s.loggedIn {
 			s.endLogin()
 		}
 	}
-	return s.passAnswer()
+	return s.passResponse()
 }
 
-// endLogin lifts the login's deadline, but not that of a shutdown.
+// endLogin removes the login's deadline. If a shutdown has set a deadline in the meantime, that is restored.
 func (s *session) endLogin() {
 	s.loggedIn = true
 	_, _ = s.client.SetDeadline(time.Time{}), s.server.SetDeadline(time.Time{})
-	if s.pipeline.reached() >= ended {
+	if s.pipeline.Phase() >= pipeline.Ended {
 		_ = s.server.SetDeadline(time.Now())
 	}
 }
 
 func (s *session) passCancelKey() error {
-	body, err := s.replies.body()
+	body, err := s.replies.Body()
 	if err != nil {
 		return err
 	}
 	s.cancelKey = string(body)
 	s.relay.sessions.Store(s.cancelKey, s)
-	return s.replies.forward()
+	return s.replies.Forward()
 }
 
-// passAnswer passes on a reply to a request, unless the request is ours.
-func (s *session) passAnswer() (err error) {
+// passResponse matches a reply to its request, and sends it where the request says.
+func (s *session) passResponse() (err error) {
 	p := s.replies
 	var body []byte
-	if p.kind == msgCommandComplete || p.kind == msgReady {
-		if body, err = p.body(); err != nil {
+	if p.Type == frame.CommandComplete || p.Type == frame.ReadyForQuery {
+		if body, err = p.Body(); err != nil {
 			return err
 		}
 	}
-	r, final := s.pipeline.match(p.kind, body)
+	r, final := s.pipeline.Match(p.Type, body)
 	switch {
-	case r.exchange != nil:
-		if err := r.exchange.take(p); err != nil {
+	case r.Exchange != nil:
+		if err := r.Exchange.Consume(p); err != nil {
 			return err
 		}
-		if !final || !r.last {
+		if !final || !r.Last {
 			return nil
 		}
-		return s.endExchange(r.exchange)
-	case r.instead != nil && final:
-		return p.replace(r.instead())
-	case strings.IndexByte(r.mutes, p.kind) >= 0 || r.inScript && p.kind == msgReady:
-		return p.drop()
-	case p.kind == msgDataRow || p.kind == msgCopyData:
-		return p.forwardRun()
-	case p.kind == msgReady && len(s.asides.notifications)+len(s.asides.settings) > 0:
-		if err := p.write(s.asides.release()); err != nil {
+		return s.endExchange(r.Exchange)
+	case r.Replace != nil && final:
+		return p.Replace(r.Replace())
+	case strings.IndexByte(r.Suppress, p.Type) >= 0 || r.InScript && p.Type == frame.ReadyForQuery:
+		return p.Drop()
+	case p.Type == frame.DataRow || p.Type == frame.CopyData:
+		return p.ForwardRun()
+	case p.Type == frame.ReadyForQuery && len(s.async.notifications)+len(s.async.settings) > 0:
+		if err := p.Write(s.async.takePending()); err != nil {
 			return err
 		}
 	}
-	return p.forward()
+	return p.Forward()
 }
 
-// endExchange hands an exchange back. A short answer to the client goes out first, since
-// that is quicker. A long one waits for the client to read it, which the call must not.
-func (s *session) endExchange(x *exchange) error {
+// endExchange hands a complete exchange back to the request pump. A short answer
+// is sent to the client first, to lower its latency. A long one is sent afterwards,
+// because the write can block until the client reads, and Answer must not wait for that.
+func (s *session) endExchange(x *pipeline.Exchange) error {
 	var answer []byte
-	if x.atSync != nil {
-		answer = x.atSync(x)
+	if x.AtSync != nil {
+		answer = x.AtSync(x)
 	}
-	if len(answer) > prefixSize {
-		x.finish(nil)
-		return s.replies.write(answer)
+	if len(answer) > frame.PrefixSize {
+		close(x.Done)
+		return s.replies.Write(answer)
 	}
-	defer x.finish(nil)
+	defer close(x.Done)
 	if len(answer) == 0 {
-		s.replies.corked = x.corks
+		s.replies.NoFlush = x.DelayFlush
 		return nil
 	}
-	return errors.Join(s.replies.write(answer), s.replies.flush())
+	return errors.Join(s.replies.Write(answer), s.replies.Flush())
 }
 
+// passError relays, rewords or suppresses an ErrorResponse, and ends the requests that Postgres skips because of it.
 func (s *session) passError() error {
 	p := s.replies
-	body, err := p.prefix()
+	body, err := p.Prefix()
 	if err != nil {
 		return err
 	}
-	// The fields that matter come first, so a cut-off body still gives them.
+	// The fields that matter come first, so a truncated body still has them.
 	var cause pgproto3.ErrorResponse
 	_ = cause.Decode(body)
 
-	timedOut := cause.Code == queryCanceled && s.pipeline.hasTimedOut()
-	failed, skipped := s.pipeline.fail()
-	ours := !belongsToClient(&cause)
-	hidden := ours && failed.exchange != nil && failed.exchange.undoable
-	if failed.exchange != nil {
-		failed.exchange.cause, failed.exchange.hidden = &cause, hidden
+	timedOut := cause.Code == queryCanceled && s.pipeline.TimedOut()
+	failed, skipped := s.pipeline.Fail()
+	x, aboutStatement := failed.Exchange, !isAboutSession(&cause)
+	suppressed := aboutStatement && x != nil && x.Undoable
+	var notices []byte
+	if x != nil {
+		x.Error, x.Suppressed = &cause, suppressed
+		if x.ForClient && !suppressed && !x.Secret {
+			// The rows between the notices are left out, because nothing has checked them.
+			notices = withoutRows(x.Partial)
+		}
 	}
-	if !hidden {
-		s.pipeline.countError()
+	if !suppressed {
+		s.pipeline.CountError()
 	}
-	// The notices are taken now, since abandoning the requests hands the exchange back to its call.
-	notices := failed.exchange.noticesBeforeError()
+	// This hands the exchange back to the request pump. From here on only its options may be read.
 	for _, r := range skipped {
-		r.abandon()
+		r.Skip()
 	}
-	if err := p.write(notices); err != nil {
+	if err := p.Write(notices); err != nil {
 		return err
 	}
 	switch {
-	case hidden:
-		return p.drop()
+	case suppressed:
+		return p.Drop()
 	case timedOut:
-		return p.replace(errTimedOut.encode("ERROR"))
-	case ours && failed.failure != nil:
-		return p.replace(failed.failure)
-	case failed.exchange != nil && failed.exchange.secret:
-		// Its context may quote the parameters.
-		return p.replace(encode(nil, &pgproto3.ErrorResponse{
+		return p.Replace((*frame.Error)(errTimedOut).Encode("ERROR"))
+	case aboutStatement && failed.ReplaceError != nil:
+		return p.Replace(failed.ReplaceError)
+	case x != nil && x.Secret:
+		// The error's other fields may quote the parameters.
+		return p.Replace(frame.Encode(nil, &pgproto3.ErrorResponse{
 			Severity: cause.Severity, SeverityUnlocalized: cause.SeverityUnlocalized, Code: cause.Code, Message: cause.Message,
 		}))
-	case failed.before > 0 && len(body) == p.size && cause.Position > 0:
+	case failed.Offset > 0 && len(body) == p.Size && cause.Position > 0:
+		// The client expects a position in its whole script, not in the piece.
 		moved := cause
-		moved.Position += int32(failed.before)
-		return p.replace(encode(nil, &moved))
+		moved.Position += int32(failed.Offset)
+		return p.Replace(frame.Encode(nil, &moved))
 	}
-	return p.forward()
+	return p.Forward()
 }

@@ -1,14 +1,14 @@
 package pgwire
 
 import (
-	"encoding/binary"
-	"iter"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
 )
 
-// A Result holds the rows of a Try until the client fetches them.
+// A Result holds the rows for a client's statement until the client fetches them.
 type Result struct {
 	// Rows is the number of rows.
 	Rows int
@@ -19,30 +19,17 @@ type Result struct {
 
 	description []byte // a RowDescription message
 	unsent      []byte // DataRow and NoticeResponse messages
-	sent        int    // rows
-	unrun       bool   // it stands for a portal that Postgres has yet to run
+	sent        int    // the number of rows that the client has fetched
+	substituted bool   // it is from Substitute, and has no rows: Postgres has yet to run the portal
 }
 
-// messages iterates over a run of whole messages.
-func messages(run []byte) iter.Seq2[byte, []byte] {
-	return func(yield func(kind byte, body []byte) bool) {
-		for len(run) > 0 {
-			end := 1 + int(binary.BigEndian.Uint32(run[1:]))
-			kind, body := run[0], run[headerSize:end]
-			if run = run[end:]; !yield(kind, body) {
-				return
-			}
-		}
-	}
-}
-
-// newResult takes the hidden column off each row of output.
+// newResult makes a Result of the output of a Try, and removes the hidden column from each row.
 func newResult(output []byte) (*Result, error) {
 	r := &Result{unsent: make([]byte, 0, len(output))}
 	var row pgproto3.DataRow
-	for kind, body := range messages(output) {
-		if kind != msgDataRow {
-			r.unsent = appendMessage(r.unsent, kind, body)
+	for kind, body := range frame.Messages(output) {
+		if kind != frame.DataRow {
+			r.unsent = frame.Append(r.unsent, kind, body)
 			continue
 		}
 		if err := row.Decode(body); err != nil || len(row.Values) == 0 {
@@ -50,35 +37,35 @@ func newResult(output []byte) (*Result, error) {
 		}
 		r.Rows++
 		r.Hidden = row.Values[len(row.Values)-1]
-		r.unsent = encode(r.unsent, &pgproto3.DataRow{Values: row.Values[:len(row.Values)-1]})
+		r.unsent = frame.Encode(r.unsent, &pgproto3.DataRow{Values: row.Values[:len(row.Values)-1]})
 	}
 	return r, nil
 }
 
-// Edit replaces the rows by what edit makes of them. Notices go first.
+// Edit replaces the rows with those that edit returns. Any notices are moved ahead of the rows.
 func (r *Result) Edit(edit func([]Row) []Row) {
 	rows := decodeRows(r.unsent)
 	edited := withoutRows(r.unsent)
 	rows = edit(rows)
 	for _, row := range rows {
-		edited = encode(edited, &pgproto3.DataRow{Values: row})
+		edited = frame.Encode(edited, &pgproto3.DataRow{Values: row})
 	}
 	r.Rows, r.unsent = len(rows), edited
 }
 
 func withoutRows(output []byte) (notices []byte) {
-	for kind, body := range messages(output) {
-		if kind != msgDataRow {
-			notices = appendMessage(notices, kind, body)
+	for kind, body := range frame.Messages(output) {
+		if kind != frame.DataRow {
+			notices = frame.Append(notices, kind, body)
 		}
 	}
 	return notices
 }
 
 func decodeRows(output []byte) (rows []Row) {
-	for kind, body := range messages(output) {
+	for kind, body := range frame.Messages(output) {
 		var row pgproto3.DataRow
-		if kind == msgDataRow && row.Decode(body) == nil {
+		if kind == frame.DataRow && row.Decode(body) == nil {
 			rows = append(rows, row.Values)
 		}
 	}
@@ -90,17 +77,17 @@ func (r *Result) describe() []byte { return r.description }
 // execute returns the reply to an Execute with the given row limit.
 func (r *Result) execute(limit int) []byte {
 	rows, size := 0, 0
-	for kind, body := range messages(r.unsent) {
-		size += headerSize + len(body)
-		if kind == msgDataRow {
+	for kind, body := range frame.Messages(r.unsent) {
+		size += frame.HeaderSize + len(body)
+		if kind == frame.DataRow {
 			rows++
 			r.sent++
 		}
-		// Postgres suspends a portal at its limit, even on the last row.
+		// Postgres suspends a portal at the row limit, even if no rows are left.
 		if limit > 0 && rows == limit {
 			reply := r.unsent[:size:size]
 			r.unsent = r.unsent[size:]
-			return appendMessage(reply, msgPortalSuspended, nil)
+			return frame.Append(reply, frame.PortalSuspended, nil)
 		}
 	}
 	tag := r.Tag
@@ -109,5 +96,5 @@ func (r *Result) execute(limit int) []byte {
 	}
 	reply := r.unsent
 	r.unsent = nil
-	return encode(reply, &pgproto3.CommandComplete{CommandTag: []byte(tag)})
+	return frame.Encode(reply, &pgproto3.CommandComplete{CommandTag: []byte(tag)})
 }

@@ -5,11 +5,14 @@ import (
 	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
-// A Piece is one or more of the statements in a Query message.
+// A Piece is a part of a Query message, made of one or more consecutive statements.
 type Piece struct {
-	// Start and End are in bytes.
+	// Start and End are byte offsets in the message's text.
 	Start, End int
 	Kind       PieceKind
 }
@@ -17,24 +20,18 @@ type Piece struct {
 // A PieceKind says what a piece does to the transaction.
 type PieceKind int
 
-// The kinds of piece. Each but the first is one statement.
+// The kinds of piece. Only a PieceOther may have more than one statement.
 const (
-	PieceOther     PieceKind = iota // nothing
-	PieceClaimed                    // nothing, and Claim is to see it
+	PieceOther     PieceKind = iota // statements that do not control the transaction
+	PieceClaimed                    // like PieceOther, but it is passed to Claim
 	PieceBegin                      // BEGIN
 	PieceEnd                        // COMMIT or ROLLBACK
 	PieceSavepoint                  // SAVEPOINT, RELEASE or ROLLBACK TO
 )
 
-// A scriptPlace marks the requests that a piece gives rise to.
-type scriptPlace struct {
-	inScript bool
-	before   int // characters of the message before the piece
-}
-
-// separable reports whether pieces mean the same one by one. Postgres runs
-// those outside BEGIN in an implicit block, which differs from one that we open
-// only in how it takes COMMIT, ROLLBACK and savepoints.
+// separable reports whether running the pieces one by one means the same as running them
+// together. Outside BEGIN, Postgres runs them in an implicit transaction block. The relay opens
+// an explicit block instead, which differs only in how it treats COMMIT, ROLLBACK and savepoints.
 func separable(pieces []Piece, inBlock bool) bool {
 	implicit := false
 	for _, piece := range pieces {
@@ -55,23 +52,23 @@ func separable(pieces []Piece, inBlock bool) bool {
 // runScript runs a Query message piece by piece, up to the first error, if that
 // keeps its meaning. The client gets one ReadyForQuery, as for the whole.
 func (s *session) runScript(ctx context.Context, sql []byte, pieces []Piece) (ran bool, err error) {
-	s.setBusy(true)
-	state, open, err := s.settle()
-	if err != nil || !open || state.transaction == txExposed || !separable(pieces, state.transaction == txBlock) ||
-		isFragile(sql) && (state.otherEncoding || state.otherStrings) {
+	s.setAnswering(true)
+	state, usable, err := s.currentState()
+	if err != nil || !usable || state.Transaction == pipeline.TxImplicit || !separable(pieces, state.Transaction == pipeline.TxBlock) ||
+		dependsOnSettings(sql) && (state.OtherEncoding || state.BackslashEscapes) {
 		return false, err
 	}
 	command := func(sql string) error {
-		return s.send(new(batch).add(&pgproto3.Query{String: sql}, request{mutes: string(msgCommandComplete)}))
+		return s.send(new(pipeline.Batch).Add(&pgproto3.Query{String: sql}, pipeline.Request{Suppress: string(frame.CommandComplete)}))
 	}
-	errorsBefore, implicit := state.errors, false // implicit: the open block is ours
-	for i := 0; i < len(pieces) && err == nil && state.errors == errorsBefore; i++ {
-		piece, r := pieces[i], request{names: true}
-		s.pipeline.enter(scriptPlace{true, utf8.RuneCount(sql[:piece.Start])})
+	errorsBefore, implicit := state.Errors, false // implicit says that the relay has opened the current block.
+	for i := 0; i < len(pieces) && err == nil && state.Errors == errorsBefore; i++ {
+		piece, r := pieces[i], pipeline.Request{SetsName: true}
+		s.pipeline.SetScriptPosition(pipeline.ScriptPosition{InScript: true, Offset: utf8.RuneCount(sql[:piece.Start])})
 		switch {
 		case piece.Kind == PieceBegin && implicit:
-			r.mutes = string(msgNotice) // that a block is open
-		case piece.Kind <= PieceClaimed && state.transaction == txIdle:
+			r.Suppress = string(frame.NoticeResponse) // the warning that a transaction is already in progress
+		case piece.Kind <= PieceClaimed && state.Transaction == pipeline.TxIdle:
 			implicit, err = true, command("BEGIN")
 		}
 		if err == nil {
@@ -80,22 +77,22 @@ func (s *session) runScript(ctx context.Context, sql []byte, pieces []Piece) (ra
 		if err == nil {
 			state, _, err = s.drain()
 		}
-		implicit = implicit && (piece.Kind != PieceBegin || state.errors != errorsBefore)
+		implicit = implicit && (piece.Kind != PieceBegin || state.Errors != errorsBefore)
 	}
 	if implicit && err == nil {
-		err = command("COMMIT") // which rolls back after an error
+		err = command("COMMIT") // After an error this rolls back.
 	}
-	if s.pipeline.enter(scriptPlace{}); err != nil {
+	if s.pipeline.SetScriptPosition(pipeline.ScriptPosition{}); err != nil {
 		return true, err
 	}
-	return true, s.send(new(batch).add(&pgproto3.Sync{}, request{}))
+	return true, s.send(new(pipeline.Batch).Add(&pgproto3.Sync{}, pipeline.Request{}))
 }
 
-func (s *session) runPiece(ctx context.Context, sql []byte, kind PieceKind, r request) error {
+func (s *session) runPiece(ctx context.Context, sql []byte, kind PieceKind, r pipeline.Request) error {
 	if kind == PieceClaimed {
 		if answered, err := s.answerQuery(ctx, sql); answered || err != nil {
 			return err
 		}
 	}
-	return s.send(new(batch).add(&pgproto3.Query{String: string(sql)}, r))
+	return s.send(new(pipeline.Batch).Add(&pgproto3.Query{String: string(sql)}, r))
 }

@@ -2,78 +2,48 @@ package pgwire
 
 import (
 	"context"
-	"errors"
-	"slices"
 	"time"
+
+	"github.com/pgsindi/pgsindi/pgwire/internal/frame"
+	"github.com/pgsindi/pgsindi/pgwire/internal/pipeline"
 )
 
-// partingTime is how long a last message may take.
-const partingTime = time.Second
+// closeTimeout bounds each last step of a session: its final message, and its cancel request.
+const closeTimeout = time.Second
 
-var (
-	errShutdown = &Error{Code: "57P01", Message: "terminating connection because pgsindi is shutting down"}
-	errEnded    = errors.New("the session takes no more requests")
-)
+var errShutdown = &frame.Error{Code: "57P01", Message: "terminating connection because pgsindi is shutting down"}
 
-// A phase is how near a session is to its end.
-type phase int
-
-const (
-	serving   phase = iota
-	finishing       // it ends when it is next idle
-	ended           // it was idle
-	cutOff          // it was not
-)
-
-// finish moves the session to a later phase, and reports whether that has ended it.
-func (p *pipeline) finish(next phase) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.phase >= ended || max(p.phase, next) == serving {
-		return false
-	}
-	// A Sync that a COPY has ignored stays in the queue.
-	pending := slices.ContainsFunc(p.queue[p.head:], func(r request) bool { return r.kind != msgSync || !p.copy.onlySyncs })
-	quiet := !pending && !p.skipping && !p.busy && p.state.transaction == txIdle
-	if p.phase = max(p.phase, next); quiet || !p.state.loggedIn || p.copy.running == msgCopyBoth {
-		p.phase = ended
-	}
-	return p.phase >= ended
-}
-
-func (p *pipeline) reached() phase {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.phase
-}
-
-// finish moves the session to a later phase. If that ends it, the reply pump is woken to tell the client.
-func (s *session) finish(next phase) {
-	if s.pipeline.finish(next) {
+// advance moves the session to a later phase of shutdown. If that ends the
+// session, an expired deadline wakes the reply pump, which tells the client.
+func (s *session) advance(next pipeline.Phase) {
+	if s.pipeline.Advance(next) {
 		_ = s.server.SetDeadline(time.Now())
 	}
 }
 
-// cutOff ends the session, also if its client does not read.
-func (s *session) cutOff() {
-	s.finish(cutOff)
-	_ = s.client.SetWriteDeadline(time.Now().Add(partingTime))
+// endIfStopping ends the session if it is shutting down and has become idle.
+func (s *session) endIfStopping() { s.advance(pipeline.Serving) }
+
+// terminate ends the session now, even if its client does not read.
+func (s *session) terminate() {
+	s.advance(pipeline.Terminated)
+	_ = s.client.SetWriteDeadline(time.Now().Add(closeTimeout))
 }
 
-func (s *session) setBusy(busy bool) {
-	s.pipeline.mu.Lock()
-	defer s.pipeline.mu.Unlock()
-	s.busy, s.pipeline.busy = busy, busy
+func (s *session) setAnswering(answering bool) {
+	s.answering = answering
+	s.pipeline.SetAnswering(answering)
 }
 
-// part tells the client of a shutdown, and stops a statement that would otherwise run on without it.
-func (s *session) part(betweenMessages bool) {
-	reached := s.pipeline.reached()
-	if reached >= ended && betweenMessages && s.replies.write(errShutdown.encode("FATAL")) == nil {
-		_ = s.replies.flush()
+// completeShutdown runs when the reply pump stops. If a shutdown is the cause, it
+// tells the client, and cancels a statement that would otherwise keep running.
+func (s *session) completeShutdown(betweenMessages bool) {
+	phase := s.pipeline.Phase()
+	if phase >= pipeline.Ended && betweenMessages && s.replies.Write(errShutdown.Encode("FATAL")) == nil {
+		_ = s.replies.Flush()
 	}
-	if reached == cutOff {
-		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+	if phase == pipeline.Terminated {
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
 		_ = s.interrupt(ctx)
 	}

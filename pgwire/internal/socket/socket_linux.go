@@ -1,6 +1,6 @@
 //go:build linux && (amd64 || arm64)
 
-package pgwire
+package socket
 
 import (
 	"io"
@@ -10,6 +10,7 @@ import (
 	"unsafe"
 )
 
+// smallTransfer is the most bytes that are transferred by a raw system call.
 const smallTransfer = 16 << 10
 
 type systemConn interface {
@@ -18,17 +19,16 @@ type systemConn interface {
 	CloseWrite() error
 }
 
-// A socket reads and writes without telling Go's scheduler, which it need not, since
-// neither call blocks. Telling it wakes its monitor thread, at more than the call's own cost.
-// Large transfers do tell it, so that a long run of them can be preempted.
-// It takes one reader and one writer at a time.
-type socket struct {
+// A rawConn reads and writes by raw system calls, which Go's scheduler does not see.
+// That is safe because the socket is non-blocking. Large transfers take the usual
+// path, so that a long series of them can be preempted.
+type rawConn struct {
 	systemConn
 	raw           syscall.RawConn
 	reads, writes transfer
 }
 
-// A transfer is a call in progress. It is kept in the socket to spare an allocation.
+// A transfer is a read or write in progress. It is part of the rawConn, to save an allocation.
 type transfer struct {
 	data  []byte
 	n     int
@@ -36,7 +36,8 @@ type transfer struct {
 	try   func(fd uintptr) bool
 }
 
-func quickened(conn net.Conn) net.Conn {
+// Wrap returns a connection that is cheaper for small transfers, or conn itself if there is none.
+func Wrap(conn net.Conn) net.Conn {
 	system, ok := conn.(systemConn)
 	if !ok {
 		return conn
@@ -45,12 +46,13 @@ func quickened(conn net.Conn) net.Conn {
 	if err != nil {
 		return conn
 	}
-	s := &socket{systemConn: system, raw: raw}
+	s := &rawConn{systemConn: system, raw: raw}
 	s.reads.try = func(fd uintptr) bool { return s.reads.call(syscall.SYS_RECVFROM, fd, 0) }
 	s.writes.try = func(fd uintptr) bool { return s.writes.call(syscall.SYS_SENDTO, fd, syscall.MSG_NOSIGNAL) }
 	return s
 }
 
+// call makes the system call once. It returns false if the socket was not ready.
 func (t *transfer) call(trap, fd, flags uintptr) bool {
 	n, _, errno := syscall.RawSyscall6(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.data))), uintptr(len(t.data)), flags, 0, 0)
 	t.n, t.errno = int(n), errno
@@ -67,7 +69,7 @@ func (t *transfer) outcome(name string, err error) (int, error) {
 	return t.n, nil
 }
 
-func (s *socket) Read(p []byte) (int, error) {
+func (s *rawConn) Read(p []byte) (int, error) {
 	if len(p) > smallTransfer {
 		return s.systemConn.Read(p)
 	}
@@ -79,7 +81,7 @@ func (s *socket) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (s *socket) Write(p []byte) (written int, err error) {
+func (s *rawConn) Write(p []byte) (written int, err error) {
 	if len(p) > smallTransfer {
 		return s.systemConn.Write(p)
 	}
