@@ -117,7 +117,7 @@ func (e *execution) begin(ctx context.Context) (err error) {
 		}
 	}
 	if e.history = e.memo.takeHistory(e.plan); e.history != nil && !executed {
-		e.call.Meanwhile(e.speculate)
+		e.call.DuringNextQuery(e.speculate)
 	}
 
 	probed, err := probe.Run(e.call, e.plan.Searches, e.memo.neededDetails, func(t *probe.Table) bool {
