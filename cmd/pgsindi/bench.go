@@ -30,7 +30,7 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
   pgsindi bench --data ./lexical --synthetic lexical --rows 1000000
   pgsindi bench --data ./splade -k 10 --upstream postgres://admin@localhost/scratch`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			// The variable is often there for serve, and these flags need no database.
+			// PGSINDI_UPSTREAM is often set for serve. Ignore it with the flags that conflict with --upstream.
 			if options.Upstream == os.Getenv("PGSINDI_UPSTREAM") && (options.PostgresBin != "" || options.Update) {
 				options.Upstream = ""
 			}
@@ -51,7 +51,7 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
 	flags.IntVar(&options.Threads, "threads", 1, "`number` of searches at a time")
 	flags.IntVar(&options.Rounds, "rounds", 5, "`number` of times that each setting is timed")
 	flags.IntVar(&options.Queries, "queries", 0, "`number` of queries to use or generate (default: all, or 1000)")
-	flags.BoolVar(&options.JSON, "json", false, "print a JSON object a line")
+	flags.BoolVar(&options.JSON, "json", false, "print one JSON object per line")
 	flags.BoolVar(&options.Update, "update", false, "also measure an index whose rows have each been replaced")
 	flags.StringVar(&options.Synthetic.Kind, "synthetic", "", "generate a set of this `kind`, in --data if given: "+bench.Kinds())
 	flags.IntVar(&options.Synthetic.Rows, "rows", 100_000, "`number` of rows to generate")

@@ -10,18 +10,18 @@ import (
 	"sync"
 )
 
-// A keyPair is a certificate that follows its files.
+// A keyPair is a TLS certificate that is reloaded when its files change.
 type keyPair struct {
 	certFile, keyFile string
 	log               *slog.Logger
 
 	mu        sync.Mutex
-	cert, key []byte // as last read, whether or not they made a pair
+	cert, key []byte // the files' contents when they were last read, even if they were invalid
 	current   *tls.Certificate
-	failure   string // that was last logged
+	failure   string // the last error that was logged
 }
 
-// load reads the files, and takes them up if they have changed.
+// load reads the files, and makes them the current certificate if they have changed and are valid.
 func (k *keyPair) load() (changed bool, err error) {
 	cert, certErr := os.ReadFile(k.certFile)
 	key, keyErr := os.ReadFile(k.keyFile)
@@ -41,7 +41,8 @@ func (k *keyPair) load() (changed bool, err error) {
 	return true, nil
 }
 
-// certificate returns the last pair that was whole. Reading the files costs little beside a handshake.
+// certificate returns the latest valid certificate. It reads the files each time,
+// which costs little compared with a TLS handshake.
 func (k *keyPair) certificate() *tls.Certificate {
 	k.mu.Lock()
 	defer k.mu.Unlock()

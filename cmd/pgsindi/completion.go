@@ -6,7 +6,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// addCompletion adds cobra's command, which by itself has no examples, and for an unknown shell prints its help and succeeds.
+// addCompletion adds Cobra's completion command. It gives it examples, and makes it fail
+// for an unknown shell, where Cobra would print the help and succeed.
 func addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	cmd, _, _ := root.Find([]string{"completion"})
@@ -19,8 +20,8 @@ func addCompletion(root *cobra.Command) {
 	}
 }
 
-// offerChoices has the shell complete a flag's value from a list.
+// offerChoices makes the shell complete a flag's value from a list.
 func offerChoices(cmd *cobra.Command, flag string, choices ...string) {
-	// It fails only for a flag that does not exist, or has a list already.
+	// This fails only if the flag does not exist, or already has a completion.
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
 }

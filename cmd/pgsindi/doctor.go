@@ -17,12 +17,12 @@ func doctorCommand() *cobra.Command {
 	options := doctor.Options{Cluster: true, TrySlot: true}
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check the server, the role and the indexes, and say how to mend them",
+		Short: "Check the server, the role and the indexes, and say how to fix them",
 		Long: `Doctor checks what the proxy needs, and prints the fix for each problem. It exits with 1
 if there is a problem. It changes nothing, but holds a temporary replication slot for a moment.
 
-Run it on the proxy's machine, with the URL that serve is to get. On a Citus
-coordinator it checks each worker, and the way to its proxy.`,
+Run it on the proxy's machine, with the URL that you will give to serve. On a Citus
+coordinator it also checks each worker, and the route to that worker's proxy.`,
 		Example: `  pgsindi doctor --upstream postgres://replicator@localhost/shop`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			config, err := parseUpstream(upstream)
@@ -37,7 +37,7 @@ coordinator it checks each worker, and the way to its proxy.`,
 		},
 	}
 	cmd.Flags().StringVar(&upstream, "upstream", "", "libpq `URL` of the database, with the proxy's role")
-	cmd.Flags().Var((*byteSize)(&options.MaxMemory), "max-memory", "as for serve")
+	cmd.Flags().Var((*byteSize)(&options.MaxMemory), "max-memory", "memory for all indexes, as given to serve")
 	shardLoginFlags(cmd, &options.ShardLogin)
 	return cmd
 }

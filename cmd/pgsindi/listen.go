@@ -12,7 +12,7 @@ import (
 	"syscall"
 )
 
-// defaultSocket is the name by which clients look for port 6432 in a directory.
+// defaultSocket is the file that libpq looks for in a socket directory, given port 6432.
 const defaultSocket = ".s.PGSQL.6432"
 
 func listenAll(ctx context.Context, addresses []string) (listeners []net.Listener, err error) {
@@ -40,20 +40,20 @@ func listen(ctx context.Context, address string) (net.Listener, error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		path = filepath.Join(path, defaultSocket)
 	}
-	removeDeadSocket(ctx, path)
+	removeStaleSocket(ctx, path)
 	listener, err := new(net.ListenConfig).Listen(ctx, "unix", path)
 	if err != nil {
 		return nil, err
 	}
-	// As with Postgres's own, the directory's mode decides who may connect.
+	// As with Postgres's own socket, the directory's permissions decide who may connect.
 	if err := os.Chmod(path, 0o777); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
 }
 
-// removeDeadSocket removes the socket of a process that was killed.
-func removeDeadSocket(ctx context.Context, path string) {
+// removeStaleSocket removes a socket file on which nobody listens, as a killed process leaves it.
+func removeStaleSocket(ctx context.Context, path string) {
 	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
 		return
 	}
@@ -61,6 +61,6 @@ func removeDeadSocket(ctx context.Context, path string) {
 	if err == nil {
 		_ = conn.Close()
 	} else if errors.Is(err, syscall.ECONNREFUSED) {
-		_ = os.Remove(path) // or else listening fails
+		_ = os.Remove(path) // If this fails, Listen reports the error.
 	}
 }

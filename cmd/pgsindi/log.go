@@ -7,7 +7,7 @@ import (
 	"log/slog"
 )
 
-// errLogged stands for an error that is in the log already.
+// errLogged makes the command fail without printing anything, because the error is already in the log.
 var errLogged = errors.New("see the log")
 
 func newLogger(w io.Writer, levelName, format string) (*slog.Logger, error) {
@@ -24,7 +24,7 @@ func newLogger(w io.Writer, levelName, format string) (*slog.Logger, error) {
 	return nil, fmt.Errorf("invalid --log-format %q; it must be text or json", format)
 }
 
-// inSeconds gives a duration the unit of the metrics. The JSON handler's own is the nanosecond.
+// inSeconds logs durations in seconds, like the metrics. The JSON handler's default is nanoseconds.
 func inSeconds(_ []string, attr slog.Attr) slog.Attr {
 	if attr.Value.Kind() == slog.KindDuration {
 		return slog.Float64(attr.Key, attr.Value.Duration().Seconds())

@@ -29,7 +29,7 @@ func main() {
 	os.Exit(1)
 }
 
-// describe returns an error's text, with Postgres's hint and without passwords.
+// describe returns an error's text for the user. It adds Postgres's hint, and masks passwords.
 func describe(err error) string {
 	message := err.Error()
 	if _, quotesURL := errors.AsType[*pgconn.ParseConfigError](err); quotesURL {
@@ -58,7 +58,7 @@ Every flag is also an environment variable: --wait-timeout is PGSINDI_WAIT_TIMEO
 		SilenceErrors:     true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
 	}
-	root.Flags().Bool("version", false, "print the version") // cobra's own would also take -v
+	root.Flags().Bool("version", false, "print the version") // Cobra's default flag would also take -v.
 	root.SetVersionTemplate("pgsindi {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
@@ -71,7 +71,7 @@ Every flag is also an environment variable: --wait-timeout is PGSINDI_WAIT_TIMEO
 	return root
 }
 
-// onlyFlags refuses an argument. That is often a URL, as psql would take it.
+// onlyFlags rejects positional arguments. A common mistake is to pass the URL as one, as with psql.
 func onlyFlags(cmd *cobra.Command, args []string) error {
 	switch {
 	case len(args) == 0:
@@ -82,7 +82,7 @@ func onlyFlags(cmd *cobra.Command, args []string) error {
 	return fmt.Errorf("unexpected argument %q; see \"%s --help\"", withoutPasswords(args[0]), cmd.CommandPath())
 }
 
-// readEnvironment gives each flag that was not set the value of its PGSINDI_* variable.
+// readEnvironment sets each flag that is not on the command line from its PGSINDI_* variable.
 func readEnvironment(flags *pflag.FlagSet) (err error) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		name := "PGSINDI_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))

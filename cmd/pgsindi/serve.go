@@ -20,7 +20,7 @@ import (
 	"github.com/pgsindi/pgsindi/pgwire"
 )
 
-// A server is what the flags of serve describe.
+// A server holds the flags of the serve command.
 type server struct {
 	config      proxy.Config
 	addresses   []string
@@ -59,12 +59,13 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.StringVar(&config.Upstream, "upstream", "", "libpq `URL` of the database")
 	flags.StringSliceVar(&s.addresses, "listen", []string{"127.0.0.1:6432"}, "`addresses` for clients: HOST:PORT, or a Unix socket or its directory")
 	flags.StringVar(&s.pair.certFile, "tls-cert", "", "PEM `file` of the certificate for clients; reloaded when it changes")
-	flags.StringVar(&s.pair.keyFile, "tls-key", "", "PEM `file` of its key")
+	flags.StringVar(&s.pair.keyFile, "tls-key", "", "PEM `file` of the certificate's private key")
 	flags.BoolVar(&config.RequireTLS, "require-tls", false, "refuse logins over TCP without TLS")
-	flags.BoolVar(&config.TakePasswords, "take-passwords", false, "where SCRAM cannot be relayed, take the password inside TLS and log in with it")
-	flags.BoolVar(&config.AllowTrust, "allow-trust", false, "admit clients from other hosts whom Postgres asks for no password, and logins by peer")
-	flags.BoolVar(&config.DistrustOwners, "distrust-owners", false, "load no table that a plain COPY cannot read, since its owner could run code in a SELECT")
-	flags.IntVar(&config.MaxClients, "max-clients", pgwire.DefaultMaxClients, "`number` of sessions")
+	flags.BoolVar(&config.TakePasswords, "take-passwords", false, "if SCRAM cannot be relayed, ask the client for its password inside TLS and log in with that")
+	flags.BoolVar(&config.AllowTrust, "allow-trust", false, "admit clients from other hosts that Postgres asks for no password, and logins by peer authentication")
+	flags.BoolVar(&config.DistrustOwners, "distrust-owners", false,
+		"refuse to index a table that only a SELECT can load, since its owner could run code as the proxy's role")
+	flags.IntVar(&config.MaxClients, "max-clients", pgwire.DefaultMaxClients, "largest `number` of client sessions")
 	flags.IntVar(&config.MaxSearches, "max-searches", 0, "`number` of searches that work on the indexes at once (default: 4 for each core)")
 	flags.DurationVar(&config.LoginTimeout, "login-timeout", pgwire.DefaultLoginTimeout, "longest time from a connection to the end of its login")
 	flags.DurationVar(&config.ShutdownTimeout, "shutdown-timeout", 20*time.Second, "time that open transactions get after SIGTERM")
@@ -74,16 +75,16 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.DurationVar(&config.WaitTimeout, "wait-timeout", proxy.DefaultWaitTimeout, "longest wait of a search for replication")
 	flags.DurationVar(&config.BuildWait, "build-wait", time.Second, "longest wait of a search for an index that is being built")
 	flags.IntVar(&config.MaxFallbacks, "max-fallbacks", proxy.DefaultMaxFallbacks,
-		"`number` of scans that Postgres runs at once while an index is not ready or is behind")
+		"`number` of scans that Postgres runs at once because an index is not ready or is behind, or a search gave up")
 	flags.Var((*byteSize)(&config.MaxMemory), "max-memory", "memory for all indexes (default: 3/4 of the cgroup's or the machine's)")
 	flags.StringVar(&config.DataDir, "data-dir", "", "`directory` for checkpoints; with it the replication slot is permanent")
 	flags.DurationVar(&config.CheckpointInterval, "checkpoint-interval", proxy.DefaultCheckpointInterval, "time between checkpoints")
-	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "silence after which replication starts again")
+	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "how long Postgres may be silent before replication reconnects")
 	shardLoginFlags(cmd, &config.ShardLogin)
 	flags.StringVar(&logLevel, "log-level", "info", "debug, info, warn or error; debug logs each fallback")
 	flags.StringVar(&logFormat, "log-format", "text", "text or json")
 	flags.StringVar(&s.httpAddress, "http", "", "`address` for /metrics, /healthz, /serving and /readyz")
-	flags.BoolVar(&config.Profiling, "pprof", false, "also serve /debug/pprof/ there")
+	flags.BoolVar(&config.Profiling, "pprof", false, "also serve /debug/pprof/ at the address of --http")
 	offerChoices(cmd, "fallback", "postgres", "error")
 	offerChoices(cmd, "consistency", "strong", "eventual")
 	offerChoices(cmd, "log-level", "debug", "info", "warn", "error")
@@ -113,8 +114,9 @@ func (s *server) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// Certificates are reloaded without SIGHUP. A second Ctrl-C ends the process at once.
+	// Operators send SIGHUP to reload certificates. That happens without it, so it must not stop the proxy.
 	signal.Ignore(syscall.SIGHUP)
+	// During a shutdown, a second Ctrl-C ends the process at once.
 	context.AfterFunc(ctx, func() { signal.Reset(os.Interrupt) })
 	logFindings(ctx, upstream, s.config)
 	return proxy.Serve(ctx, s.config, listeners...)
@@ -158,10 +160,10 @@ func checkServe(c proxy.Config) error {
 	return nil
 }
 
-// logFindings makes doctor's checks. The proxy starts whatever they find.
+// logFindings runs doctor's checks and logs their warnings and problems. The proxy starts regardless.
 func logFindings(ctx context.Context, upstream *pgx.ConnConfig, config proxy.Config) {
-	const patience = 3 * time.Second
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	const timeout = 3 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	options := doctor.Options{MaxMemory: cmp.Or(config.MaxMemory, proxy.DefaultMaxMemory()), Resumes: config.DataDir != "", ShardLogin: config.ShardLogin}
 	for _, f := range doctor.Check(ctx, upstream, options) {

@@ -7,7 +7,7 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// A byteSize is a flag such as 512MiB or 4GB.
+// A byteSize is the value of a flag that takes a size, such as 512MiB or 4GB.
 type byteSize int64
 
 func (b *byteSize) Type() string { return "size" }

@@ -16,7 +16,7 @@ func uninstallCommand() *cobra.Command {
 		Use:   "uninstall",
 		Short: "Remove the sindi schema, sparse_ip, the publication and the slots",
 		Long: `Uninstall removes pgsindi's objects from a database, and none of yours. If one of
-yours depends on them, it stops and names that. It is safe to repeat.
+yours depends on them, it stops and names that object. It is safe to repeat.
 
 Run it as the role that installed pgsindi. If a proxy with --data-dir has left a
 slot, and that role may not replicate, run it again as the proxy's role.
@@ -54,6 +54,6 @@ On a Citus coordinator it does the same on each worker.`,
 		},
 	}
 	cmd.Flags().StringVar(&upstream, "upstream", "", "libpq `URL` of the database")
-	cmd.Flags().BoolVar(&force, "force", false, "go on although the body of one of your functions mentions pgsindi's")
+	cmd.Flags().BoolVar(&force, "force", false, "uninstall even if the body of one of your functions mentions one of pgsindi's")
 	return cmd
 }

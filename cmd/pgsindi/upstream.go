@@ -12,7 +12,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/replica"
 )
 
-// parseUpstream lets the URL be left out only if libpq's variables say where Postgres is.
+// parseUpstream parses --upstream, which may be empty only if libpq's environment variables name a server or a database.
 func parseUpstream(upstream string) (*pgx.ConnConfig, error) {
 	if upstream == "" && os.Getenv("PGHOST")+os.Getenv("PGDATABASE")+os.Getenv("PGSERVICE") == "" {
 		return nil, errors.New("no database given; pass --upstream postgres://user@host:5432/dbname")
@@ -32,8 +32,9 @@ func connectUpstream(ctx context.Context, upstream string) (*pgx.Conn, error) {
 	return pgx.ConnectConfig(ctx, config)
 }
 
-// shardLoginFlags adds --shard-user. The password has no flag, since a process's arguments are public.
+// shardLoginFlags adds --shard-user. The password has no flag, because other users can see a process's arguments.
 func shardLoginFlags(cmd *cobra.Command, login *replica.ShardLogin) {
-	cmd.Flags().StringVar(&login.User, "shard-user", "", "on Citus, the `role` that lists shards; its password is in PGSINDI_SHARD_PASSWORD")
+	cmd.Flags().StringVar(&login.User, "shard-user", "",
+		"on Citus, a `role` without other rights that the proxy logs in as to register new shards; its password is in PGSINDI_SHARD_PASSWORD")
 	login.Password = os.Getenv("PGSINDI_SHARD_PASSWORD")
 }

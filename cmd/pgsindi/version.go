@@ -35,7 +35,7 @@ It does not connect to a database.`,
 	}
 }
 
-// programVersion prefers the linker's word to the version that Go derives from the tag or the commit.
+// programVersion returns linkedVersion if it is set, and otherwise the version that Go derives from the tag or the commit.
 func programVersion() string {
 	if linkedVersion != "" {
 		return linkedVersion
