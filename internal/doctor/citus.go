@@ -20,31 +20,32 @@ import (
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
-func (c *checkup) findWorkers(ctx context.Context) (err error) {
+func (c *checker) findWorkers(ctx context.Context) (err error) {
 	if c.Cluster {
 		c.workers, err = schema.Workers(ctx, c.conn)
 	}
 	return err
 }
 
-// needsProxy reports whether the server is to be streamed from. A coordinator is only if it has indexes of its own.
-func (c *checkup) needsProxy(ctx context.Context) bool {
+// needsProxy reports whether a proxy has to replicate from the server. A Citus
+// coordinator needs one only if it has an indexed table that is not distributed.
+func (c *checker) needsProxy(ctx context.Context) bool {
 	if len(c.workers) == 0 {
 		return true
 	}
-	// It fails where pgsindi is not installed, which is reported later.
+	// This fails if pgsindi is not installed, which a later check reports.
 	node, _ := replica.ReadNode(ctx, c.conn)
 	return slices.ContainsFunc(node.Indexes, func(x replica.NodeIndex) bool { return !x.Distributed })
 }
 
-// checkDistributed checks what a node makes of the distributed tables' indexes, and returns their number.
-func (c *checkup) checkDistributed(ctx context.Context) (distributed int, err error) {
+// checkDistributed checks the indexes of distributed tables as one node sees them, and returns their number.
+func (c *checker) checkDistributed(ctx context.Context) (distributed int, err error) {
 	node, err := replica.ReadNode(ctx, c.conn)
 	if err != nil {
 		return 0, err
 	}
 	if node.Pending > 0 && c.Cluster {
-		c.note(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", node.Pending), "Start this node's proxy. If it runs, its log has the cause.")
+		c.report(Warning, "shards", fmt.Sprintf("%d are yet to be listed or let go", node.Pending), "Start this node's proxy. If it runs, its log has the cause.")
 	}
 	if node.Worker || node.Pending > 0 {
 		c.checkShardLogin(ctx, node.Pending > 0)
@@ -60,53 +61,54 @@ func (c *checkup) checkDistributed(ctx context.Context) (distributed int, err er
 	return distributed, nil
 }
 
-// checkAnnouncement reports the first thing that is amiss with a distributed table's
-// index, or with a plain table's whose owner could not distribute it.
-func (c *checkup) checkAnnouncement(x replica.NodeIndex) {
-	note := func(level Level, text, fix string) {
-		c.note(level, "index", x.Table+"."+x.Attribute+": "+text, fix)
+// checkAnnouncement reports the first problem with the index of a distributed table.
+// For a plain table, it warns of an owner that would be a problem once it is distributed.
+func (c *checker) checkAnnouncement(x replica.NodeIndex) {
+	report := func(level Level, text, fix string) {
+		c.report(level, "index", x.Table+"."+x.Attribute+": "+text, fix)
 	}
 	switch {
 	case x.Distributed && x.Obstacle != nil:
-		note(Problem, x.Obstacle[0], strings.TrimPrefix(x.Obstacle[1], "Run: "))
+		report(Problem, x.Obstacle[0], strings.TrimPrefix(x.Obstacle[1], "Run: "))
 	case x.Distributed && x.Announced != x.Attribute:
-		note(Problem, "a worker without shards of it would not know its column, which is unannounced or renamed", x.Announce)
+		report(Problem, "a worker without shards of it would not know its column, which is unannounced or renamed", x.Announce)
 	case x.Announced != "" && x.Installer != "":
 		level := Warning
 		if x.Distributed {
 			level = Problem
 		}
-		note(level, "the role that installed pgsindi does not own the table, so it cannot publish shards of it",
+		report(level, "the role that installed pgsindi does not own the table, so it cannot publish shards of it",
 			fmt.Sprintf("ALTER TABLE %s OWNER TO %s;", x.Table, x.Installer))
 	case x.Distributed && !x.Readable:
-		note(Problem, "the proxy's role may not read the table", fmt.Sprintf("GRANT SELECT ON %s TO %s;", x.Table, c.role))
+		report(Problem, "the proxy's role may not read the table", fmt.Sprintf("GRANT SELECT ON %s TO %s;", x.Table, c.role))
 	case x.Local:
-		note(Warning, "no index answers for the rows that the coordinator holds itself, as it does those of a reference table or of one that refers to it",
+		report(Warning, "no index answers for the rows that the coordinator holds itself, as it does those of a reference table or of one that refers to it",
 			"Distribute the table, and keep its shards on the workers.")
 	case x.Distributed:
 		c.ok("index", "%s.%s is distributed, and announced to the workers", x.Table, x.Attribute)
 	}
 }
 
-// checkShardLogin tries the login with which a proxy lists shards. Unless shards wait for it, a failure is only
-// a warning: pg_hba.conf may admit from the proxy's machine what it refuses from this one.
-func (c *checkup) checkShardLogin(ctx context.Context, waiting bool) {
+// checkShardLogin tries the login with which a proxy lists shards. A failure is only a
+// warning unless shards are waiting to be listed, because pg_hba.conf may refuse
+// this machine and still admit the proxy's.
+func (c *checker) checkShardLogin(ctx context.Context, waiting bool) {
 	const subject = "shard login"
 	role, err := c.ShardLogin.Try(ctx, c.conn, c.config)
 	switch refusal, refused := errors.AsType[*replica.ShardLoginError](err); {
 	case err == nil:
 		c.ok(subject, "role %s lists the shards", role)
 	case !refused:
-		c.note(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
+		c.report(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
 	case waiting:
-		c.note(Problem, subject, refusal.Cause, replica.ShardLoginFix)
+		c.report(Problem, subject, refusal.Cause, replica.ShardLoginFix)
 	default:
-		c.note(Warning, subject, refusal.Cause, replica.ShardLoginFix)
+		c.report(Warning, subject, refusal.Cause, replica.ShardLoginFix)
 	}
 }
 
-// checkWorkers runs all checks on each worker, and tries the way to its proxy.
-func (c *checkup) checkWorkers(ctx context.Context) error {
+// checkWorkers runs all checks on each worker, and tests the route to the worker's proxy.
+func (c *checker) checkWorkers(ctx context.Context) error {
 	if len(c.workers) == 0 {
 		return nil
 	}
@@ -118,21 +120,21 @@ func (c *checkup) checkWorkers(ctx context.Context) error {
 		return err
 	}
 	if kept < opened {
-		c.note(Warning, "settings", fmt.Sprintf("Citus opens up to %d connections to a worker but keeps %d, and a search on a new one is many times slower", opened, kept),
+		c.report(Warning, "settings", fmt.Sprintf("Citus opens up to %d connections to a worker but keeps %d, and a search on a new one is many times slower", opened, kept),
 			fmt.Sprintf("ALTER SYSTEM SET citus.max_cached_conns_per_worker = %d; SELECT pg_reload_conf(); or lower citus.max_adaptive_executor_pool_size.", opened))
 	}
 	if propagated != "local" {
-		c.note(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
+		c.report(Warning, "settings", "Citus passes no setting on, so SET LOCAL sindi.recall would not reach the proxies",
 			"ALTER SYSTEM SET citus.propagate_set_commands = 'local'; SELECT pg_reload_conf();")
 	}
-	// Few roles may read citus.node_conninfo, so a connection by Citus itself tells whether it insists on TLS.
+	// Few roles may read citus.node_conninfo to see whether Citus requires TLS, so have Citus try to connect.
 	rows, _ := c.conn.Query(ctx, "SELECT nodeid FROM run_command_on_workers('SELECT 1') JOIN pg_dist_node USING (nodename, nodeport) WHERE success")
 	reached, err := pgx.CollectRows(rows, pgx.RowTo[int])
 	if err != nil {
 		return err
 	}
 	for _, worker := range c.workers {
-		node := newCheckup(moved(c.config, worker.Host, worker.Port), c.Options)
+		node := newChecker(withAddress(c.config, worker.Host, worker.Port), c.Options)
 		node.run(ctx)
 		node.checkRoute(ctx, worker, slices.Contains(reached, worker.ID))
 		for _, f := range node.findings {
@@ -145,12 +147,13 @@ func (c *checkup) checkWorkers(ctx context.Context) error {
 
 var routeKeyword = regexp.MustCompile(`(host|port) *= *'?([^' ]+)`)
 
-// checkRoute follows a worker's row of pg_dist_poolinfo. reached says that Citus could connect that way.
-func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, reached bool) {
+// checkRoute checks that a worker's row in pg_dist_poolinfo leads to a working proxy.
+// reached says whether Citus itself could connect to the worker.
+func (c *checker) checkRoute(ctx context.Context, worker schema.Worker, reached bool) {
 	const subject, defaultPort = "route", 6432
 	serve := fmt.Sprintf("pgsindi serve --upstream URL --listen :%d --tls-cert PGDATA/server.crt --tls-key PGDATA/server.key", defaultPort)
 	if worker.Route == "" {
-		c.note(Problem, subject, "Citus sends the shard queries past any proxy", fmt.Sprintf(
+		c.report(Problem, subject, "Citus sends the shard queries past any proxy", fmt.Sprintf(
 			"On the worker: %s. Then on the coordinator, as a superuser: INSERT INTO pg_dist_poolinfo VALUES (%d, 'port=%d');", serve, worker.ID, defaultPort))
 		return
 	}
@@ -162,29 +165,29 @@ func (c *checkup) checkRoute(ctx context.Context, worker schema.Worker, reached 
 			port, _ = strconv.Atoi(match[2])
 		}
 	}
-	config, address := moved(c.config, host, port), net.JoinHostPort(host, strconv.Itoa(port))
+	config, address := withAddress(c.config, host, port), net.JoinHostPort(host, strconv.Itoa(port))
 	remedy := fmt.Sprintf("On the worker: %s. Or, on the coordinator: DELETE FROM pg_dist_poolinfo WHERE nodeid = %d;", serve, worker.ID)
 	if secure, err := offersTLS(ctx, config); err == nil && !secure && !reached {
-		c.note(Problem, subject, address+" has no TLS, which Citus asks for unless citus.node_conninfo says otherwise", remedy)
+		c.report(Problem, subject, address+" has no TLS, which Citus asks for unless citus.node_conninfo says otherwise", remedy)
 		return
 	}
 	ready, all, err := countReady(ctx, config)
 	switch {
 	case err != nil:
-		c.note(Problem, subject, "no proxy answers at "+address+": "+cause(err), remedy)
+		c.report(Problem, subject, "no proxy answers at "+address+": "+cause(err), remedy)
 	case !reached:
-		c.note(Warning, subject, "the proxy at "+address+" answers, but Citus cannot connect to it as this role. "+
+		c.report(Warning, subject, "the proxy at "+address+" answers, but Citus cannot connect to it as this role. "+
 			"Either the role has no password in pg_dist_authinfo, which is harmless, or citus.node_conninfo rejects the proxy's certificate",
 			"To tell which, run this as a role that searches: SELECT run_command_on_workers('SELECT 1');")
 	case ready < all:
-		c.note(Warning, subject, fmt.Sprintf("the proxy at %s has %d of %d indexes ready", address, ready, all), "SHOW sindi.status there says why.")
+		c.report(Warning, subject, fmt.Sprintf("the proxy at %s has %d of %d indexes ready", address, ready, all), "SHOW sindi.status there says why.")
 	default:
 		c.ok(subject, "the proxy at %s has %d of %d indexes ready", address, ready, all)
 	}
 }
 
-// moved returns a configuration for the same role and database on another server.
-func moved(config *pgx.ConnConfig, host string, port int) *pgx.ConnConfig {
+// withAddress returns a copy of config for the same role and database on another server.
+func withAddress(config *pgx.ConnConfig, host string, port int) *pgx.ConnConfig {
 	config = config.Copy()
 	move := func(toHost *string, toPort *uint16, secure *tls.Config) {
 		if *toHost, *toPort = host, uint16(port); secure != nil {
@@ -214,6 +217,7 @@ func offersTLS(ctx context.Context, config *pgx.ConnConfig) (bool, error) {
 	return request[0] == 'S', err
 }
 
+// countReady asks a proxy for its status, and counts its indexes.
 func countReady(ctx context.Context, config *pgx.ConnConfig) (ready, all int, err error) {
 	conn, err := pgconn.ConnectConfig(ctx, &config.Config)
 	if err != nil {

@@ -1,5 +1,6 @@
 // Package doctor checks whether a server, a role and this machine can run the
-// proxy, and says how to mend what cannot. It changes nothing.
+// proxy, and gives the fix for each problem. It changes nothing that lasts, and
+// needs no running proxy.
 package doctor
 
 import (
@@ -21,10 +22,10 @@ import (
 
 const connectTimeout = 10 * time.Second
 
-// A Level is how much a finding matters.
+// A Level is the severity of a finding.
 type Level string
 
-// The levels. With a Problem, an index is missing or the database is at risk.
+// The levels. A Problem means that an index cannot be served, or that the database is at risk.
 const (
 	OK      Level = "ok"
 	Warning Level = "warning"
@@ -33,58 +34,60 @@ const (
 
 // A Finding is the outcome of one check.
 type Finding struct {
-	// Node is the Citus worker that it is about, if any.
+	// Node is the address of the Citus worker that the finding is about, if any.
 	Node          string
 	Level         Level
 	Subject, Text string
-	// Fix is the statement or setting for a server of one's own, and Variants has those of managed ones.
+	// Fix is the remedy on a self-hosted server. Variants has the remedies on managed services.
 	Fix      string
 	Variants []Variant
 }
 
-// Options describes the proxy that is to run.
+// Options describes the proxy that will run, and selects the optional checks.
 type Options struct {
-	// MaxMemory is what its indexes may take.
+	// MaxMemory is the proxy's limit on the memory of its indexes.
 	MaxMemory int64
-	// Resumes says that it is starting from a data directory, so that it has an idle slot and reads no table.
+	// Resumes says that the proxy is starting with a data directory. An inactive slot
+	// may then be its own, and the tables are not sampled.
 	Resumes bool
-	// Cluster has a Citus coordinator's workers checked too.
+	// Cluster also checks the workers, if the server is a Citus coordinator.
 	Cluster bool
-	// TrySlot allows a temporary slot to be created for a moment, which tests the output plugin.
+	// TrySlot allows creating a temporary slot for a moment, to test the output plugin.
 	TrySlot bool
-	// ShardLogin is how it lists the shards of a Citus node.
+	// ShardLogin is the login with which the proxy lists the shards of a Citus node.
 	ShardLogin replica.ShardLogin
 }
 
-type checkup struct {
+// A checker runs the checks on one server, and collects their findings.
+type checker struct {
 	Options
 	config   *pgx.ConnConfig
 	conn     *pgx.Conn
-	role     string          // as SQL
-	provider string          // empty if it is none that we know
-	workers  []schema.Worker // if it is their coordinator
+	role     string          // the proxy's role, quoted as an identifier
+	provider string          // the managed service that runs the server, if it is a known one
+	workers  []schema.Worker // set if the server is a Citus coordinator
 	findings []Finding
 }
 
-// Check runs every check that the ones before it leave possible.
+// Check runs the checks. It leaves out those that an earlier problem makes impossible.
 func Check(ctx context.Context, config *pgx.ConnConfig, options Options) []Finding {
-	c := newCheckup(config, options)
+	c := newChecker(config, options)
 	c.checkKernel()
 	c.run(ctx)
 	return c.findings
 }
 
-func newCheckup(config *pgx.ConnConfig, options Options) *checkup {
-	c := &checkup{Options: options, config: config.Copy(), role: pgx.Identifier{config.User}.Sanitize()}
+func newChecker(config *pgx.ConnConfig, options Options) *checker {
+	c := &checker{Options: options, config: config.Copy(), role: pgx.Identifier{config.User}.Sanitize()}
 	if c.config.ConnectTimeout == 0 {
 		c.config.ConnectTimeout = connectTimeout
 	}
-	// No check may wait behind a migration, and so hold up the statements behind that.
+	// A check that queued for a lock during a migration would block other statements, so it gives up quickly.
 	schema.PinSettings(&c.config.Config, map[string]string{"lock_timeout": "200ms", "statement_timeout": "10s", "jit": "off", schema.HideShards: "off"})
 	return c
 }
 
-func (c *checkup) run(ctx context.Context) {
+func (c *checker) run(ctx context.Context) {
 	if !c.connect(ctx) {
 		return
 	}
@@ -93,13 +96,13 @@ func (c *checkup) run(ctx context.Context) {
 		if err := check(ctx); errors.Is(err, errTooOld) {
 			break
 		} else if err != nil {
-			c.note(Problem, "checks", "they could not be finished: "+err.Error(), "Mend that, and run them again.")
+			c.report(Problem, "checks", "they could not be finished: "+err.Error(), "Fix that, and run them again.")
 		}
 	}
 }
 
-// note adds a finding, with the variant for the server's provider if that is known, and otherwise with all.
-func (c *checkup) note(level Level, subject, text, fix string, variants ...Variant) {
+// report adds a finding. It keeps only the variant for the server's provider if there is one, and otherwise all.
+func (c *checker) report(level Level, subject, text, fix string, variants ...Variant) {
 	for _, v := range variants {
 		if v.Provider == c.provider {
 			variants = []Variant{v}
@@ -108,22 +111,22 @@ func (c *checkup) note(level Level, subject, text, fix string, variants ...Varia
 	c.findings = append(c.findings, Finding{Level: level, Subject: subject, Text: text, Fix: fix, Variants: variants})
 }
 
-func (c *checkup) ok(subject, format string, args ...any) {
-	c.note(OK, subject, fmt.Sprintf(format, args...), "")
+func (c *checker) ok(subject, format string, args ...any) {
+	c.report(OK, subject, fmt.Sprintf(format, args...), "")
 }
 
-func (c *checkup) checkKernel() {
+func (c *checker) checkKernel() {
 	if err := simd.Err(); err != nil {
-		c.note(Problem, "kernel", err.Error(), "Unset PGSINDI_KERNEL.")
+		c.report(Problem, "kernel", err.Error(), "Unset PGSINDI_KERNEL.")
 		return
 	}
 	c.ok("kernel", "%s", strings.TrimSuffix(simd.Kernel()+", on "+cpuid.CPU.BrandName, ", on "))
 }
 
-func (c *checkup) connect(ctx context.Context) bool {
+func (c *checker) connect(ctx context.Context) bool {
 	var err error
 	if c.conn, err = pgx.ConnectConfig(ctx, c.config); err != nil {
-		c.note(Problem, "connection", cause(err), "Check the host, port, database, user, password and sslmode in --upstream, and pg_hba.conf.", directHosts...)
+		c.report(Problem, "connection", cause(err), "Check the host, port, database, user, password and sslmode in --upstream, and pg_hba.conf.", directHosts...)
 		return false
 	}
 	transport := "without TLS"
@@ -134,7 +137,7 @@ func (c *checkup) connect(ctx context.Context) bool {
 	return true
 }
 
-// cause is Postgres's message if there is one, and fits on a line.
+// cause describes an error on one line, by Postgres's message if it has one.
 func cause(err error) string {
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return pgErr.Message

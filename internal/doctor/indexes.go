@@ -14,13 +14,13 @@ import (
 
 const (
 	sampleRows = 500
-	// An index takes about this for a row and its key, and for each entry of a vector.
+	// An index takes about rowBytes for each row with its key, and entryBytes for each entry of a vector.
 	rowBytes, entryBytes = 50, 7
 
-	install = `As the role that runs your migrations: pgsindi install --upstream URL`
+	installFix = `As the role that runs your migrations: pgsindi install --upstream URL`
 )
 
-func (c *checkup) checkSchema(ctx context.Context) error {
+func (c *checker) checkSchema(ctx context.Context) error {
 	const subject = "schema"
 	var installed, published, citus, announces, lacksFunction bool
 	err := c.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'sindi' AND tablename = 'schema_version'),
@@ -40,17 +40,17 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 		c.checkShardLogin(ctx, true)
 		return nil
 	case !installed:
-		c.note(Problem, subject, "pgsindi is not installed in this database", install)
+		c.report(Problem, subject, "pgsindi is not installed in this database", installFix)
 		return nil
 	case version != schema.Version:
-		c.note(Problem, subject, fmt.Sprintf("it has version %d, and this pgsindi needs version %d", version, schema.Version), "Use a newer pgsindi.")
+		c.report(Problem, subject, fmt.Sprintf("it has version %d, and this pgsindi needs version %d", version, schema.Version), "Use a newer pgsindi.")
 		return nil
 	case !published:
-		c.note(Problem, subject, "publication "+schema.Publication+" does not exist", install)
+		c.report(Problem, subject, "publication "+schema.Publication+" does not exist", installFix)
 	case citus && !announces:
-		c.note(Warning, subject, "it was installed before Citus, so no distributed table can be indexed", install)
+		c.report(Warning, subject, "it was installed before Citus, so no distributed table can be indexed", installFix)
 	case lacksFunction:
-		c.note(Warning, subject, "sparse_ip is missing for jsonb or sparsevec, as when pgvector was added later", install)
+		c.report(Warning, subject, "sparse_ip is missing for jsonb or sparsevec, as when pgvector was added later", installFix)
 	default:
 		c.ok(subject, "version %d", version)
 	}
@@ -66,22 +66,22 @@ func (c *checkup) checkSchema(ctx context.Context) error {
 	return c.checkIndexes(ctx, distributed)
 }
 
-func (c *checkup) checkLostColumns(ctx context.Context) error {
+func (c *checker) checkLostColumns(ctx context.Context) error {
 	lost, err := replica.ReadLostColumns(ctx, c.conn)
 	for _, column := range lost {
-		c.note(Problem, "index", column.Name+": the column has been dropped, or was renamed before a dump",
+		c.report(Problem, "index", column.Name+": the column has been dropped, or was renamed before a dump",
 			"Index the column that takes its place, or: "+column.Drop)
 	}
 	return err
 }
 
-func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
+func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
 	indexes, err := replica.ReadIndexes(ctx, c.conn)
 	if err != nil {
 		return err
 	}
 	if len(indexes)+distributed == 0 {
-		c.note(Warning, "index", "no column is indexed", "As the table's owner: SELECT sindi.create_index('docs', 'embedding');")
+		c.report(Warning, "index", "no column is indexed", "As the table's owner: SELECT sindi.create_index('docs', 'embedding');")
 	}
 	var total, shardBytes uint64
 	var shards, shardRows int64
@@ -89,7 +89,7 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 		name := x.Table + "." + x.Attribute
 		if x.Problem != "" {
 			text, fix, _ := strings.Cut(x.Problem, ". ")
-			c.note(Problem, "index", name+": "+text, strings.TrimPrefix(fix, "Run: "))
+			c.report(Problem, "index", name+": "+text, strings.TrimPrefix(fix, "Run: "))
 			continue
 		}
 		if c.Resumes {
@@ -98,9 +98,9 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 		sample, err := replica.SampleIndex(ctx, c.config, x.ID, sampleRows)
 		rows, bytes := sample.Rows, uint64(float64(sample.Rows)*(rowBytes+entryBytes*sample.Entries))
 		if total += bytes; err != nil {
-			c.note(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
+			c.report(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
 		} else if text, fix, hindered := strings.Cut(sample.Hindrance, ". "); hindered {
-			c.note(Warning, "index", name+": its size was not estimated, and its load has to trust the table's owner, because "+text,
+			c.report(Warning, "index", name+": its size was not estimated, and its load has to trust the table's owner, because "+text,
 				strings.TrimPrefix(fix, "Run: "))
 		} else if x.Shard {
 			shards, shardRows, shardBytes = shards+1, shardRows+rows, shardBytes+bytes
@@ -114,15 +114,15 @@ func (c *checkup) checkIndexes(ctx context.Context, distributed int) error {
 	}
 	need := fmt.Sprintf("the indexes need about %s, and may take %s", humanize.IBytes(total), humanize.IBytes(uint64(c.MaxMemory)))
 	if total > uint64(c.MaxMemory) {
-		c.note(Problem, "memory", need, "Raise --max-memory, on a machine with a third more than that, or drop an index.")
+		c.report(Problem, "memory", need, "Raise --max-memory, on a machine with a third more than that, or drop an index.")
 	} else if total > 0 {
 		c.ok("memory", "%s", need)
 	}
 	return c.checkHNSW(ctx, indexes)
 }
 
-// hnswSQL lists the HNSW indexes on some columns, which are given by the names of their tables and their own.
-// An index on an expression over such a column counts, and so does one that only a partition has.
+// hnswSQL lists the HNSW indexes on the columns named $2 of the tables named $1.
+// That includes an index on an expression over such a column, and one that only a partition has.
 const hnswSQL = `SELECT DISTINCT i.indexrelid::regclass::text
 	FROM pg_index i
 	JOIN pg_class c ON c.oid = i.indexrelid AND NOT c.relispartition
@@ -135,7 +135,7 @@ const hnswSQL = `SELECT DISTINCT i.indexrelid::regclass::text
 
 // checkHNSW warns of pgvector's HNSW indexes on indexed columns. Only the user
 // can tell whether such an index is still needed, so the fix is not a statement.
-func (c *checkup) checkHNSW(ctx context.Context, indexes []replica.Index) error {
+func (c *checker) checkHNSW(ctx context.Context, indexes []replica.Index) error {
 	var tables, columns []string
 	for _, x := range indexes {
 		tables, columns = append(tables, x.Table), append(columns, x.Attribute)
@@ -150,7 +150,7 @@ func (c *checkup) checkHNSW(ctx context.Context, indexes []replica.Index) error 
 	if more := len(names) - maxNamed; more > 0 {
 		names = append(names[:maxNamed], fmt.Sprintf("and %d more", more))
 	}
-	c.note(Warning, "hnsw", "an indexed column also has an HNSW index ("+strings.Join(names, ", ")+
+	c.report(Warning, "hnsw", "an indexed column also has an HNSW index ("+strings.Join(names, ", ")+
 		"). That slows writes, and a search that Postgres answers with it can miss rows",
 		"Keep it while any search does not pass through the proxy, is inside a function or a view, or uses another distance. Otherwise drop it.")
 	return nil

@@ -9,7 +9,7 @@ import (
 )
 
 // checkPlugin finds out whether the server lets the proxy's role decode with pgoutput.
-func (c *checkup) checkPlugin(ctx context.Context) {
+func (c *checker) checkPlugin(ctx context.Context) {
 	const subject = "plugin"
 	if !c.TrySlot {
 		return
@@ -19,10 +19,10 @@ func (c *checkup) checkPlugin(ctx context.Context) {
 	case err == nil:
 		c.ok(subject, "role %s may decode with pgoutput", c.config.User)
 	case refused:
-		c.note(Problem, subject, refusal.Cause(), refusal.Fix()+" That takes a superuser. On a managed server, add the same names to that setting.")
+		c.report(Problem, subject, refusal.Cause(), refusal.Fix()+" That takes a superuser. On a managed server, add the same names to that setting.")
 	case slices.ContainsFunc(c.findings, func(f Finding) bool { return f.Level == Problem }):
-		// No slot can be created until an earlier problem, such as wal_level, is mended.
+		// No slot can be created until an earlier problem, such as wal_level, is fixed.
 	default:
-		c.note(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
+		c.report(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
 	}
 }

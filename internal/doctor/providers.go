@@ -7,7 +7,7 @@ type Variant struct{ Provider, Fix string }
 
 const rds, cloudSQL, supabase, neon = "RDS and Aurora", "Cloud SQL", "Supabase", "Neon"
 
-// providerQuery tells a provider by a role that it always has.
+// providerQuery recognizes a managed service by a role that it always creates.
 const providerQuery = `SELECT coalesce(min(provider), '') FROM pg_roles JOIN (VALUES ('rds_superuser', '` + rds + `'),
 	('cloudsqlsuperuser', '` + cloudSQL + `'), ('supabase_admin', '` + supabase + `'), ('neon_superuser', '` + neon + `')) AS p (rolname, provider) USING (rolname)`
 
@@ -33,7 +33,7 @@ func replicationRight(role string) []Variant {
 	}
 }
 
-// serverSetting returns the ways to change one that only the server's operator may.
+// serverSetting returns how to change a server-wide setting on each managed service.
 func serverSetting(name string, value any) []Variant {
 	return []Variant{
 		{rds, fmt.Sprintf("Set %s in a custom parameter group, and reboot if that is pending.", name)},
