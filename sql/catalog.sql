@@ -1,4 +1,4 @@
--- pgsindi's schema, version 1. Safe to repeat.
+-- Installs version 1 of pgsindi's schema. It is safe to run again.
 
 DO $$
 DECLARE
@@ -64,14 +64,16 @@ BEGIN
 END
 $$;
 
+-- Reports whether a type can hold the vectors of an index: jsonb, or sparsevec from pgvector.
 CREATE OR REPLACE FUNCTION sindi.is_vector(type oid) RETURNS boolean
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT type = 'jsonb'::regtype
         OR EXISTS (SELECT FROM pg_type t JOIN pg_proc p ON p.oid = t.typinput WHERE t.oid = type AND p.prosrc = 'sparsevec_in')
 $$;
 
--- The column that a row of sindi.indexes stands for today. A restored table can
--- get its old oid again, and its column can have been renamed before the dump.
+-- Returns the current number of the column that a row of sindi.indexes refers to. The row has
+-- both its number and its name, and either may be stale. A restored table can even get its
+-- old oid again, and its column can have been renamed before the dump.
 CREATE OR REPLACE FUNCTION sindi.attnum_of(relation oid, created_oid oid, created_attnum smallint, created_name name)
 RETURNS smallint LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -89,8 +91,9 @@ BEGIN
 END
 $$;
 
--- Makes what each node of a Citus cluster has of its own. Citus must not copy publication
--- pgsindi: it fails to add a node while such a one holds a partitioned table.
+-- Creates the tables, the view and the publication. In a Citus cluster each node has its own.
+-- Citus must not propagate the publication pgsindi, because it cannot add a node while a
+-- propagated publication holds a partitioned table.
 CREATE OR REPLACE FUNCTION sindi.make_local_objects() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -149,6 +152,7 @@ BEGIN
 END
 $$;
 
+-- Adds a table to the publication pgsindi, unless it is there already.
 CREATE OR REPLACE FUNCTION sindi.publish(relation regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -163,6 +167,7 @@ BEGIN
 END
 $$;
 
+-- Removes a table from the publication pgsindi if it has no indexed column left.
 CREATE OR REPLACE FUNCTION sindi.unpublish_unindexed(relation regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable

@@ -1,17 +1,18 @@
--- Citus. The coordinator announces a table's indexes to every node, and each
--- node's proxy has its own shards listed in its own sindi.indexes.
+-- Support for Citus. The coordinator announces the definitions of a table's indexes
+-- to every node. Each node's proxy then lists that node's shards of the table in the
+-- node's own sindi.indexes, and indexes them like plain tables.
 --
--- An announcement is a constant in the row filter of publication pgsindi_citus,
--- which nobody streams. Citus copies that to each node within the caller's
--- transaction, and to nodes that join later. It follows the table through a
--- rename, goes with it at a DROP, and stands in the way of no ALTER.
+-- An announcement is a jsonb constant in the table's row filter in the publication
+-- pgsindi_citus, which nobody subscribes to. Citus copies the publication to each node
+-- within the caller's transaction, and to nodes that join later. The row filter
+-- survives a rename of the table, is dropped with it, and blocks no ALTER TABLE.
 
 CREATE OR REPLACE FUNCTION sindi.has_citus() RETURNS boolean
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT to_regclass('pg_catalog.pg_dist_shard') IS NOT NULL
 $$;
 
--- Whether a table's rows are in shards. What its own file may still hold is stale.
+-- Reports whether a table's rows are in shards. Any rows left in the table's own file are stale.
 CREATE OR REPLACE FUNCTION sindi.is_distributed(relation oid) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -32,7 +33,8 @@ BEGIN
 END
 $$;
 
--- Whether this node has a shard of a table. Citus searches that one within the client's own session.
+-- Reports whether this node holds a shard of a table. Citus searches such a shard within the
+-- client's own session, so the shard's query passes through no proxy.
 CREATE OR REPLACE FUNCTION sindi.is_searched_locally(relation oid) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -41,6 +43,7 @@ BEGIN
 END
 $$;
 
+-- Lists the announced indexes of all tables.
 CREATE OR REPLACE FUNCTION sindi.announcements()
 RETURNS TABLE (relation regclass, id bigint, attribute name, options jsonb, edition text)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on AS $$
@@ -53,7 +56,8 @@ BEGIN
 END
 $$;
 
--- Announces the indexes that a table has now. A plain table's wait there until it is distributed.
+-- Announces a table's current indexes. A plain table's are announced too, and take effect if
+-- it is distributed later.
 CREATE OR REPLACE FUNCTION sindi.announce(relation regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -105,8 +109,9 @@ BEGIN
 END
 $$;
 
--- Functions such as alter_distributed_table put a new table in the old one's
--- place. Its announcement lasts, and this has its rows of sindi.indexes follow.
+-- Points a table's rows in sindi.indexes at the table again, using its announcement. Functions
+-- such as alter_distributed_table replace a table with a new one, and only the announcement
+-- survives that.
 CREATE OR REPLACE FUNCTION sindi.heed_announcement(relation regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -122,9 +127,10 @@ BEGIN
 END
 $$;
 
--- The indexes that this node's shards have, or should have; or one shard's. Without an id, one is
--- yet to be listed, and without options it is to go. Without an attnum its column cannot be found.
--- The session must not have Citus hide shards from it.
+-- Compares the indexes that this node's shards have with those that are announced. If just is
+-- given, it covers only that shard. id is NULL if the index is not listed yet, options is NULL
+-- if it must be removed, and attnum is NULL if its column cannot be found. pending says that
+-- follow_shard has work to do. citus.override_table_visibility must be off in the session.
 CREATE OR REPLACE FUNCTION sindi.shard_indexes(just oid DEFAULT NULL)
 RETURNS TABLE (shard oid, id bigint, attribute name, attnum smallint, options jsonb, pending boolean)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
@@ -159,7 +165,8 @@ BEGIN
 END
 $$;
 
--- What follow_shard has yet to be called for: shards, and tables that have stopped being distributed.
+-- Lists the relations for which follow_shard has work to do. Those are shards, and tables that
+-- are no longer distributed.
 CREATE OR REPLACE FUNCTION sindi.pending_shards() RETURNS SETOF oid
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -171,10 +178,12 @@ BEGIN
 END
 $$;
 
--- Lists and publishes a shard as announced; for NULL, only makes the node's own tables. On Citus it is
--- SECURITY DEFINER, so it lends the installer's rights: to roles with REPLICATION, and to those that were
--- granted it by name. A proxy calls it in a transaction for each shard, so it never waits with another
--- shard locked. It waits just long enough for an autovacuum to give way.
+-- Lists and publishes a shard as announced. Given NULL, it only creates the node's own tables.
+--
+-- On Citus it is SECURITY DEFINER and runs with the installing role's rights, so it admits only
+-- roles that have those rights or REPLICATION, or were granted the function by name. A proxy calls
+-- it in a separate transaction for each shard, so it never waits while it has another shard
+-- locked. Its lock_timeout is just long enough for Postgres to cancel an autovacuum that blocks it.
 CREATE OR REPLACE FUNCTION sindi.follow_shard(shard oid) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
 #variable_conflict use_variable
@@ -218,7 +227,7 @@ BEGIN
 END
 $$;
 
--- Does at once what a proxy would once an index's announcement is gone, on a node where none runs.
+-- Unlists and unpublishes the shards of a dropped index, on a node where no proxy is running to do so.
 CREATE OR REPLACE FUNCTION sindi.release_shards(index bigint) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
 DECLARE

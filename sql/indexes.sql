@@ -1,4 +1,4 @@
--- Checks that the caller may change the table's indexes, and makes such callers take turns.
+-- Checks that the caller may change the table's indexes, and takes a lock that serializes such changes.
 CREATE OR REPLACE FUNCTION sindi.begin_change(relation regclass, attribute name) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -27,6 +27,7 @@ BEGIN
 END
 $$;
 
+-- Raises an error unless names is a valid value of the index option filter_columns.
 CREATE OR REPLACE FUNCTION sindi.check_filter_columns(relation regclass, names jsonb) RETURNS void
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -56,6 +57,7 @@ BEGIN
 END
 $$;
 
+-- Records that a column is indexed, and publishes its table. Each proxy then loads the index.
 CREATE OR REPLACE FUNCTION sindi.create_index(relation regclass, attribute name, options jsonb DEFAULT '{}')
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -111,6 +113,7 @@ BEGIN
 END
 $$;
 
+-- Removes a column's index, and unpublishes the table if that was its last.
 CREATE OR REPLACE FUNCTION sindi.drop_index(relation regclass, attribute name)
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -131,7 +134,8 @@ BEGIN
 END
 $$;
 
--- Each proxy loads the index anew, and searches the old one meanwhile. It notices by the new edition.
+-- Makes each proxy load the index again, by changing "edition" in its options. Searches use the
+-- old index until the new one is ready.
 CREATE OR REPLACE FUNCTION sindi.rebuild_index(relation regclass, attribute name)
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -148,5 +152,5 @@ BEGIN
 END
 $$;
 
--- They run as their caller, so this lends no rights.
+-- These functions run with their caller's rights, so the grant gives nobody any new right.
 GRANT EXECUTE ON FUNCTION sindi.begin_change, sindi.check_filter_columns, sindi.create_index, sindi.drop_index, sindi.rebuild_index TO PUBLIC;

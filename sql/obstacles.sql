@@ -1,4 +1,5 @@
--- Says why the changes of a table, or of a partition, would not come with the columns of a key.
+-- Returns the reason why logical replication would not send the changes of a table or partition
+-- together with the given key columns. code is NULL if there is no such reason.
 CREATE OR REPLACE FUNCTION sindi.stream_obstacle(relation regclass, key_names name[],
                                                  OUT code text, OUT message text, OUT hint text)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
@@ -31,7 +32,7 @@ BEGIN
 END
 $$;
 
--- Says why a column cannot be indexed, or returns NULLs if it can.
+-- Returns the reason why a column cannot be indexed, as the fields of an error, or NULLs if it can be.
 CREATE OR REPLACE FUNCTION sindi.obstacle(relation regclass, attribute name,
                                           OUT code text, OUT message text, OUT hint text)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$

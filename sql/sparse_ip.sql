@@ -1,5 +1,5 @@
--- sparse_ip, for jsonb and, if pgvector has it, for sparsevec. The proxy knows
--- these functions by the comment that opens their bodies.
+-- Creates sparse_ip for jsonb, and for sparsevec if pgvector provides that type. The proxy
+-- recognizes these functions by the comment at the start of their bodies.
 DO $install$
 DECLARE
     target    name := :'function_schema';

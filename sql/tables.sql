@@ -1,6 +1,7 @@
--- What the proxy asks about an indexed table, some of it in its clients' sessions.
+-- Functions that describe an indexed table. Some are called in clients' sessions, so any role may run them.
 
--- The partitions or children of a table at any depth, as of the snapshot. It takes no lock on them.
+-- Lists the partitions or inheritance children of a table at any depth, as the snapshot sees
+-- them. link is the xmin of the row in pg_inherits. It takes no lock on the tables.
 CREATE OR REPLACE FUNCTION sindi.descendants(relation oid) RETURNS TABLE (child oid, link xid, detaching boolean)
 LANGUAGE plpgsql STABLE ROWS 10 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
@@ -12,7 +13,7 @@ BEGIN
 END
 $$;
 
--- Changes when a descendant comes, goes, or is rewritten or truncated.
+-- Returns a digest that changes when a descendant is added, removed, rewritten or truncated.
 CREATE OR REPLACE FUNCTION sindi.descendants_mark(relation oid) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -22,7 +23,8 @@ BEGIN
 END
 $$;
 
--- Whether this transaction may have written the table. Statistics would count earlier transactions too.
+-- Reports whether this transaction may have written the table, judging by the locks that it holds.
+-- The statistics views cannot tell, because they count the session's earlier transactions too.
 CREATE OR REPLACE FUNCTION sindi.has_written(relation oid) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -33,8 +35,8 @@ BEGIN
 END
 $$;
 
--- Whether the table may have been altered since the snapshot. Postgres runs a
--- statement by the latest catalog, which a query on the catalog then does not show.
+-- Reports whether the table may have been altered since the snapshot was taken. Postgres runs
+-- statements by the latest catalog, but a query on the catalog shows only the snapshot's.
 CREATE OR REPLACE FUNCTION sindi.is_altered(relation oid, partitioned boolean) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

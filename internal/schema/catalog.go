@@ -2,19 +2,19 @@ package schema
 
 import "strings"
 
-// Of a Citus node.
+// Names that matter on a Citus node.
 const (
-	// HasCitus is true if the database has Citus.
+	// HasCitus is an SQL expression that is true if the database has Citus.
 	HasCitus = `pg_catalog.to_regclass('pg_catalog.pg_dist_shard') IS NOT NULL`
-	// Announcements is the publication that takes the definitions of indexes to the workers.
+	// Announcements is the publication that carries the definitions of indexes to the workers. See sql/citus.sql.
 	Announcements = "pgsindi_citus"
-	// HideShards is the setting that keeps shards out of pg_class.
+	// HideShards is the setting by which Citus hides shards from queries on pg_class.
 	HideShards = "citus.override_table_visibility"
-	// Plugin is the slots' decoder.
+	// Plugin is the output plugin of pgsindi's replication slots.
 	Plugin = "pgoutput"
-	// PluginPath is the same plugin by its path. For change data capture, Citus has
-	// the plain name load a decoder of its own, which leaves out the changes to shards.
-	// The dot is needed: Postgres 18 treats "$libdir/pgoutput" like the plain name.
+	// PluginPath names the same plugin by its path. Citus redirects the plain name to its
+	// own decoder for change data capture, which leaves out the changes to shards.
+	// The dot is needed, because Postgres 18 treats "$libdir/pgoutput" like the plain name.
 	PluginPath = "$libdir/./pgoutput"
 	// formerPluginPath is the spelling in the slots that earlier versions made on Citus.
 	formerPluginPath = "$libdir/pgoutput"
@@ -23,6 +23,6 @@ const (
 var qualifier = strings.NewReplacer("@=", "OPERATOR(pg_catalog.=)", "@<>", "OPERATOR(pg_catalog.<>)",
 	"@>=", "OPERATOR(pg_catalog.>=)", "@", "pg_catalog.")
 
-// Qualify expands @name, @=, @<> and @>= to the objects in pg_catalog, so that no
-// search_path and no temporary table can stand in for them.
+// Qualify expands @name, @=, @<> and @>= to qualified names in pg_catalog, so that
+// neither search_path nor a temporary table can substitute another object.
 func Qualify(sql string) string { return qualifier.Replace(sql) }

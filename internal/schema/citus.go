@@ -8,16 +8,16 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// A Worker is a node of Citus, other than the coordinator, that takes queries.
+// A Worker is an active primary node of a Citus cluster, other than the coordinator.
 type Worker struct {
 	ID   int
 	Host string
 	Port int
-	// Route is its row of pg_dist_poolinfo, if it has one.
+	// Route is the worker's poolinfo in pg_dist_poolinfo, or empty if it has none.
 	Route string
 }
 
-// Workers returns those of the session's cluster, or none unless it is on a coordinator.
+// Workers returns the workers of a Citus cluster if conn is to its coordinator, and otherwise none.
 func Workers(ctx context.Context, conn *pgx.Conn) ([]Worker, error) {
 	var citus bool
 	if err := conn.QueryRow(ctx, "SELECT "+HasCitus).Scan(&citus); err != nil || !citus {
@@ -29,8 +29,8 @@ func Workers(ctx context.Context, conn *pgx.Conn) ([]Worker, error) {
 	return pgx.CollectRows(rows, pgx.RowToStructByPos[Worker])
 }
 
-// onWorkers returns each worker's one value for a statement, which runs in a transaction of its own there.
-// It does not get this session's search_path, so it must name the schema of everything that it uses.
+// onWorkers runs a statement that returns one value on each worker, in a transaction of its own.
+// The statement does not get this session's search_path, so it must qualify every name.
 func onWorkers(ctx context.Context, conn *pgx.Conn, sql string) (values []string, err error) {
 	if workers, err := Workers(ctx, conn); err != nil || len(workers) == 0 {
 		return nil, err
@@ -50,7 +50,7 @@ func onWorkers(ctx context.Context, conn *pgx.Conn, sql string) (values []string
 	return values, errors.Join(append(failures, err)...)
 }
 
-// onAllNodes is onWorkers, with the session's own server too.
+// onAllNodes runs a statement as onWorkers does, and on conn's own server too.
 func onAllNodes(ctx context.Context, conn *pgx.Conn, sql string) ([]string, error) {
 	var own string
 	failure := conn.QueryRow(ctx, sql).Scan(&own)
@@ -58,11 +58,12 @@ func onAllNodes(ctx context.Context, conn *pgx.Conn, sql string) ([]string, erro
 	return append(values, own), errors.Join(failure, err)
 }
 
-// clearWorkers drops what the workers have of their own, which Citus's copy of
-// the script would stop at. First each node tries the script, and rolls it back.
+// clearWorkers drops the objects that each worker has created for itself. They would make
+// the script fail when Citus propagates it. So that a failure removes nothing, every
+// node first runs the script and rolls it back.
 func clearWorkers(ctx context.Context, conn *pgx.Conn, script string) error {
 	if workers, err := Workers(ctx, conn); err != nil || len(workers) == 0 {
-		return untouched(err)
+		return nothingRemoved(err)
 	}
 	locally := func(statements string) string {
 		// The statements hold names that any role can choose, so no dollar quote is safe around them.
@@ -71,12 +72,12 @@ func clearWorkers(ctx context.Context, conn *pgx.Conn, script string) error {
 	}
 	trial := locally(script + " RAISE SQLSTATE 'SI000'; EXCEPTION WHEN SQLSTATE 'SI000' THEN NULL;")
 	if _, err := conn.Exec(ctx, trial); err != nil {
-		return untouched(err)
+		return nothingRemoved(err)
 	}
 	if _, err := onWorkers(ctx, conn, trial); err != nil {
-		return untouched(err)
+		return nothingRemoved(err)
 	}
-	// Without this publication, no proxy makes its node's objects again.
+	// Drop this publication first. While it exists, a worker's proxy would create its node's objects again.
 	_, err := conn.Exec(ctx, "DROP PUBLICATION IF EXISTS "+Announcements)
 	if err == nil {
 		_, err = onWorkers(ctx, conn, locally(dropLocal))

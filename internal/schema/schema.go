@@ -1,5 +1,6 @@
-// Package schema installs the sindi schema and holds what the proxy and the
-// replica must both know of it.
+// Package schema installs and uninstalls the sindi schema. It also holds the names
+// and SQL fragments on which the proxy, the replica and doctor must agree.
+// It knows nothing of searches or of indexes in memory.
 package schema
 
 import (
@@ -15,22 +16,21 @@ import (
 const (
 	// Version is the version of the sindi schema that this program works with.
 	Version = 1
-	// Publication is the one publication, which holds every indexed table.
+	// Publication is the name of the publication that holds every indexed table.
 	Publication = "pgsindi"
-	// SlotPrefix begins the name of every replication slot of ours.
+	// SlotPrefix is the prefix of the names of pgsindi's replication slots.
 	SlotPrefix = "pgsindi_"
-	// FunctionMark opens the source of our sparse_ip functions.
+	// FunctionMark is the comment at the start of the body of pgsindi's sparse_ip functions. It tells them from a user's.
 	FunctionMark = "/* pgsindi */"
 )
 
-// Script returns the SQL that installs or upgrades the schema. It puts
-// sparse_ip in functionSchema; if that is empty, where it already is, or else
-// in public.
+// Script returns the SQL that installs or upgrades the schema. It creates sparse_ip
+// in functionSchema. If that is empty, sparse_ip stays where it is, or goes to public.
 func Script(functionSchema string) string {
 	return strings.Replace(sql.Install(), ":'function_schema'", quoteLiteral(functionSchema), 1)
 }
 
-// quoteLiteral also escapes dollars, so that the literal may stand inside a dollar-quoted block.
+// quoteLiteral quotes a string for SQL. It also escapes dollar signs, so that the literal is safe inside a dollar-quoted block.
 func quoteLiteral(text string) string {
 	return "E'" + strings.NewReplacer(`\`, `\\`, `'`, `''`, `$`, `\x24`).Replace(text) + "'"
 }

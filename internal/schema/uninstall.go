@@ -15,49 +15,52 @@ import (
 	"github.com/pgsindi/pgsindi/sql"
 )
 
-// slotPatience is how long a running proxy gets to notice that the schema is gone, and to let go of its slot.
-const slotPatience = 10 * time.Second
+// slotReleaseTimeout is how long a running proxy gets to notice that the schema is gone, and to release its slot.
+const slotReleaseTimeout = 10 * time.Second
 
 var functionNames = regexp.MustCompile(`CREATE OR REPLACE FUNCTION sindi\.(\w+)`)
 
-// ConnectToUninstall opens a session for Uninstall and DropSlots, which a superuser may run.
+// ConnectToUninstall opens a session for Uninstall and DropSlots. Its settings are pinned, so that a superuser can use it safely.
 func ConnectToUninstall(ctx context.Context, config *pgx.ConnConfig) (*pgx.Conn, error) {
 	config = config.Copy()
-	// Whoever reads our tables would queue behind a DROP that waits.
+	// While a DROP waits for its lock, every reader of the table waits behind it.
 	PinSettings(&config.Config, map[string]string{"lock_timeout": "2s"})
 	return pgx.ConnectConfig(ctx, config)
 }
 
-// Uninstall drops what Install has made. Nothing cascades: if a user's object
-// depends on ours, the error names it. Postgres does not know what a function's
-// body calls, so unless forced it also stops for one that mentions ours. It
-// reports whether there was anything to drop. The session must come from ConnectToUninstall.
+// Uninstall drops what Install has created, and reports whether there was anything.
+// conn must come from ConnectToUninstall.
+//
+// Nothing cascades: if a user's object depends on one of pgsindi's, the error names it.
+// Postgres does not track what a function's body calls, so unless force is set,
+// Uninstall also refuses if a body mentions one of pgsindi's functions.
 func Uninstall(ctx context.Context, conn *pgx.Conn, force bool) (found bool, err error) {
 	script, err := dropScript(ctx, conn, force)
 	if err != nil || script == "" {
-		return false, untouched(err)
+		return false, nothingRemoved(err)
 	}
 	if err := clearWorkers(ctx, conn, script); err != nil {
 		return false, err
 	}
 	if _, err = conn.Exec(ctx, script); err != nil {
-		return false, untouched(err)
+		return false, nothingRemoved(err)
 	}
 	return true, nil
 }
 
-func untouched(err error) error {
+// nothingRemoved wraps an error that came before anything was dropped.
+func nothingRemoved(err error) error {
 	if err == nil {
 		return nil
 	}
 	return fmt.Errorf("nothing was removed: %w", explainRefusal(err))
 }
 
-// dropLocal drops what sindi.make_local_objects makes.
+// dropLocal drops the objects that sindi.make_local_objects creates.
 const dropLocal = "DROP PUBLICATION IF EXISTS " + Publication +
 	"; DROP VIEW IF EXISTS sindi.indexed_columns; DROP TABLE IF EXISTS sindi.indexes, sindi.schema_version;"
 
-// dropScript returns the statements that drop whatever is there of ours.
+// dropScript returns the statements that drop those of pgsindi's objects that exist.
 func dropScript(ctx context.Context, conn *pgx.Conn, force bool) (string, error) {
 	var names []string
 	for _, match := range functionNames.FindAllStringSubmatch(sql.Install(), -1) {
@@ -86,7 +89,7 @@ func dropScript(ctx context.Context, conn *pgx.Conn, force bool) (string, error)
 	return script, nil
 }
 
-// explainRefusal replaces Postgres's hint, which would be to cascade.
+// explainRefusal gives an error a fitting remedy. Postgres's own hint would be to use CASCADE.
 func explainRefusal(err error) error {
 	const dependentObjects, insufficientPrivilege, lockNotAvailable = "2BP01", "42501", "55P03"
 	switch refusal, _ := errors.AsType[*pgconn.PgError](err); {
@@ -101,12 +104,12 @@ func explainRefusal(err error) error {
 	return err
 }
 
-// DropSlots drops our slots in the session's database, and on its Citus workers, and returns their number.
+// DropSlots drops pgsindi's slots in the session's database and on its Citus workers, and returns their number.
 func DropSlots(ctx context.Context, conn *pgx.Conn) (dropped int, err error) {
 	// On the workers these statements run under the database's search_path, which its owner chooses.
 	ours := Qualify(` FROM @pg_replication_slots WHERE @starts_with(slot_name, '` + SlotPrefix + `') AND database @= @current_database()
 		AND plugin @= ANY ('{` + Plugin + `,` + PluginPath + `,` + formerPluginPath + `}')`)
-	for deadline := time.Now().Add(slotPatience); ; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(slotReleaseTimeout); ; time.Sleep(100 * time.Millisecond) {
 		counts, failure := onAllNodes(ctx, conn, Qualify("SELECT @count(@pg_drop_replication_slot(slot_name))::@text")+ours+" AND NOT active")
 		for _, count := range counts {
 			n, _ := strconv.Atoi(count)

@@ -3,18 +3,19 @@ package schema
 import "strings"
 
 // A table's catalog version is a text that changes whenever its rows or its key
-// may have changed without a word in the replication stream. The proxy reads it
+// may have changed in a way that the replication stream does not show. The proxy reads it
 // in a client's session for each search, and on its own connection together
 // with the definitions of the indexes. An index answers only a session that sees
 // the same version as the proxy did.
 //
-// It is TableVersion followed by PartitionsVersion. Both read only the system catalogs, and lock nothing else.
+// It is TableVersion followed by PartitionsVersion. Both read only the system
+// catalogs, and take no lock on the table.
 
-// TableVersion is an expression over the row c of pg_class.
+// TableVersion is an SQL expression over a row of pg_class with the alias c.
 //
-// A catalog row's xmin changes with every ALTER that touches it, also one that
-// is undone later. The table's file is left out: TRUNCATE is streamed, and
-// VACUUM FULL changes no value. The start time tells servers apart.
+// A catalog row's xmin changes with every ALTER that touches it, even if a later one
+// undoes the change. The table's relfilenode is left out, because TRUNCATE is streamed
+// and VACUUM FULL changes no value. The server's start time tells servers apart.
 var TableVersion = Qualify(`@concat_ws(' ', EXTRACT(epoch FROM @pg_postmaster_start_time()), c.oid, c.relreplident,
 	ARRAY(SELECT v.indexrelid FROM @pg_index v WHERE v.indrelid @= c.oid AND v.indisvalid
 	         AND CASE WHEN c.relreplident @= 'i' THEN v.indisreplident ELSE v.indisprimary END),
@@ -24,14 +25,15 @@ var TableVersion = Qualify(`@concat_ws(' ', EXTRACT(epoch FROM @pg_postmaster_st
 
 const publishedWord = "published"
 
-// IsPublished reports whether a catalog version is that of a table in our publication.
+// IsPublished reports whether a catalog version belongs to a table in pgsindi's publication.
 func IsPublished(version string) bool { return strings.Contains(version, publishedWord) }
 
-// PartitionsVersion returns an expression over the row c of pg_class, which is empty for a table without descendants.
-// It changes when a descendant comes, goes, or is rewritten or truncated.
+// PartitionsVersion returns an SQL expression over a row of pg_class with the alias c. It is empty
+// for a table without descendants, and changes when one is added, removed, rewritten or truncated.
 //
-// file is an expression for the file of the descendant h.inhrelid, or NULL for a partitioned one. The
-// recursion has one row for each level of the tree; its LIMIT keeps the estimate too low for JIT compilation.
+// file is an expression for the relfilenode of the descendant h.inhrelid, which is NULL if that is
+// partitioned. The recursion has one row for each level of the tree. Its LIMIT keeps the
+// estimated cost below the threshold of JIT compilation.
 func PartitionsVersion(file string) string {
 	return Qualify(`CASE WHEN c.relhassubclass THEN (
 	WITH RECURSIVE levels (parents, digest) AS (
@@ -47,8 +49,8 @@ func PartitionsVersion(file string) string {
 
 // The arguments of PartitionsVersion.
 const (
-	// LatestFile is cheap, since it reads the catalog cache. It ignores the snapshot, as the scan of a table does.
+	// LatestFile is cheap, because it reads the catalog cache. Like a scan of the table, it uses the latest file, whatever the snapshot.
 	LatestFile = `@pg_relation_filenode(h.inhrelid)`
-	// SnapshotFile agrees with everything else that the same statement reads.
+	// SnapshotFile is read with the statement's snapshot, so it agrees with the rest of the statement.
 	SnapshotFile = `(SELECT NULLIF(f.relfilenode, 0::@oid) FROM @pg_class f WHERE f.oid @= h.inhrelid)`
 )
