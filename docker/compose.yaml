@@ -1,4 +1,4 @@
-# Postgres with pgvector, "pgsindi install", and the proxy. See docs/packages.md.
+# Postgres with pgvector, "pgsindi install", and the proxy. See docs/operating.md.
 name: pgsindi
 
 x-pgsindi: &pgsindi

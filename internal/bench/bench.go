@@ -8,7 +8,7 @@
 //   - The two sides of a ratio are timed alternately, in the same rounds.
 //   - No file or database object that was there before is changed.
 //
-// docs/bench.md describes the settings and the output.
+// docs/performance.md describes the settings and the output.
 package bench
 
 import (

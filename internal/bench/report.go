@@ -17,7 +17,7 @@ import (
 	"github.com/pgsindi/pgsindi/simd"
 )
 
-// A line is the result of one setting. docs/bench.md explains the fields.
+// A line is the result of one setting. docs/performance.md explains the fields.
 type line struct {
 	Engine       string      `json:"engine"`
 	Via          string      `json:"via"`

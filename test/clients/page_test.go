@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-// Each code block in docs/clients.md must be lines of the program that the line before it links to, in order.
+// Each code block in the guide to drivers must be lines of the program that the line before it links to, in order.
 func TestClientsPageQuotesThePrograms(t *testing.T) {
 	t.Parallel()
 	read := func(path string) string {
@@ -26,7 +26,7 @@ func TestClientsPageQuotesThePrograms(t *testing.T) {
 		return lines
 	}
 
-	page := read("clients.md")
+	_, page, _ := strings.Cut(read("guides.md"), "\n## Search from your language\n")
 	snippets := regexp.MustCompile("\\]\\((\\.\\./test/clients/[^)]+)\\).*\n\n```.*\n((?s:.*?))```").FindAllStringSubmatch(page, -1)
 	if blocks := strings.Count(page, "```") / 2; blocks == 0 || len(snippets) != blocks {
 		t.Fatalf("%d of %d code blocks follow a link to their program", len(snippets), blocks)

@@ -3,6 +3,7 @@ package operations
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -12,17 +13,17 @@ import (
 )
 
 // Each page's SQL runs in order, through the proxy, and the index must answer its searches.
-// The pages on clients and on scaling have tests of their own.
+// The walk-through and the page on scaling have tests of their own.
 func TestSQLOfTheManual(t *testing.T) {
 	t.Parallel()
 	for path, text := range harness.Pages(t) {
 		blocks := harness.SQLBlocks.FindAllStringSubmatch(text, -1)
-		if len(blocks) == 0 || filepath.Base(path) == "clients.md" || filepath.Base(path) == "scaling.md" {
+		if len(blocks) == 0 || filepath.Base(path) == "walkthrough.md" || filepath.Base(path) == "scaling.md" {
 			continue
 		}
 		t.Run(filepath.Base(path), func(t *testing.T) {
 			s, kind, vector := harness.NewSite(t), "sparsevec(30522)", "format('{%s:%s,40:1}/30522', 1 + n % 30, n)::sparsevec"
-			if filepath.Base(path) == "demo.md" {
+			if filepath.Base(path) == "reference.md" { // whose search is the demo's
 				kind, vector = "jsonb", "jsonb_build_object('time', n)"
 			}
 			s.Direct.Exec(`CREATE TABLE docs (id bigint PRIMARY KEY, tenant_id int, title text, name text, description text, tsv tsvector, embedding ` + kind + `);
@@ -39,6 +40,8 @@ func TestSQLOfTheManual(t *testing.T) {
 	}
 }
 
+var answeredByIndex = regexp.MustCompile(`Sindi Index Search|Answered By\W+index`)
+
 func runExample(c *harness.Searcher, sql string) {
 	c.T.Helper()
 	// An example takes it for granted that docs has an index, unless it makes one.
@@ -52,13 +55,34 @@ func runExample(c *harness.Searcher, sql string) {
 			args = append(args, value)
 		}
 	}
-	if !harness.IsSearch.MatchString(sql) {
+	explains := strings.HasPrefix(sql, "EXPLAIN")
+	if !explains && !harness.IsSearch.MatchString(sql) {
 		c.Rows(sql, args...)
 		return
 	}
 	c.AwaitReady(c.Number("SELECT count(*) FROM sindi.indexed_columns"))
+	if explains {
+		plan := strings.Join(c.Rows(sql, args...), "\n")
+		harness.WantEqual(c.T, "the index answers in the plan: "+plan, answeredByIndex.MatchString(plan), true)
+		return
+	}
 	before := c.Answered()
 	harness.WantEqual(c.T, "has rows, and the index answered: "+sql, len(c.Rows(sql, args...)) > 0 && c.Answered() > before, true)
+}
+
+func TestManualListsEveryReasonForAFallback(t *testing.T) {
+	t.Parallel()
+	page := harness.FileText(t, "../../docs/limits.md")
+	declaration := regexp.MustCompile(`= (?:&Reason\{|reason\()"(\w+)"`)
+	for _, path := range []string{"../../planner/reasons.go", "../../internal/fallback/fallback.go"} {
+		reasons := declaration.FindAllStringSubmatch(harness.FileText(t, path), -1)
+		harness.WantEqual(t, path+" declares reasons", len(reasons) > 0, true)
+		for _, reason := range reasons {
+			if !strings.Contains(page, "\n| `"+reason[1]+"` |") {
+				t.Errorf("docs/limits.md has no row for the reason %s", reason[1])
+			}
+		}
+	}
 }
 
 func TestLinksOfTheManual(t *testing.T) {
