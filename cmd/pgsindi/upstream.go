@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/spf13/cobra"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/shards"
 )
 
 // parseUpstream parses --upstream, which may be empty only if libpq's environment variables name a server or a database.
@@ -33,7 +33,7 @@ func connectUpstream(ctx context.Context, upstream string) (*pgx.Conn, error) {
 }
 
 // shardLoginFlags adds --shard-user. The password has no flag, because other users can see a process's arguments.
-func shardLoginFlags(cmd *cobra.Command, login *replica.ShardLogin) {
+func shardLoginFlags(cmd *cobra.Command, login *shards.Login) {
 	cmd.Flags().StringVar(&login.User, "shard-user", "",
 		"on Citus, a `role` without other rights that the proxy logs in as to register new shards; its password is in PGSINDI_SHARD_PASSWORD")
 	login.Password = os.Getenv("PGSINDI_SHARD_PASSWORD")

@@ -16,7 +16,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/shards"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -34,13 +35,13 @@ func (c *checker) needsProxy(ctx context.Context) bool {
 		return true
 	}
 	// This fails if pgsindi is not installed, which a later check reports.
-	node, _ := replica.ReadNode(ctx, c.conn)
-	return slices.ContainsFunc(node.Indexes, func(x replica.NodeIndex) bool { return !x.Distributed })
+	node, _ := catalog.ReadNode(ctx, c.conn)
+	return slices.ContainsFunc(node.Indexes, func(x catalog.NodeIndex) bool { return !x.Distributed })
 }
 
 // checkDistributed checks the indexes of distributed tables as one node sees them, and returns their number.
 func (c *checker) checkDistributed(ctx context.Context) (distributed int, err error) {
-	node, err := replica.ReadNode(ctx, c.conn)
+	node, err := catalog.ReadNode(ctx, c.conn)
 	if err != nil {
 		return 0, err
 	}
@@ -63,7 +64,7 @@ func (c *checker) checkDistributed(ctx context.Context) (distributed int, err er
 
 // checkAnnouncement reports the first problem with the index of a distributed table.
 // For a plain table, it warns of an owner that would be a problem once it is distributed.
-func (c *checker) checkAnnouncement(x replica.NodeIndex) {
+func (c *checker) checkAnnouncement(x catalog.NodeIndex) {
 	report := func(level Level, text, fix string) {
 		c.report(level, "index", x.Table+"."+x.Attribute+": "+text, fix)
 	}
@@ -95,15 +96,15 @@ func (c *checker) checkAnnouncement(x replica.NodeIndex) {
 func (c *checker) checkShardLogin(ctx context.Context, waiting bool) {
 	const subject = "shard login"
 	role, err := c.ShardLogin.Try(ctx, c.conn, c.config)
-	switch refusal, refused := errors.AsType[*replica.ShardLoginError](err); {
+	switch refusal, refused := errors.AsType[*shards.LoginError](err); {
 	case err == nil:
 		c.ok(subject, "role %s lists the shards", role)
 	case !refused:
 		c.report(Warning, subject, "it could not be checked: "+cause(err), "Run the checks again later.")
 	case waiting:
-		c.report(Problem, subject, refusal.Cause, replica.ShardLoginFix)
+		c.report(Problem, subject, refusal.Cause, shards.LoginFix)
 	default:
-		c.report(Warning, subject, refusal.Cause, replica.ShardLoginFix)
+		c.report(Warning, subject, refusal.Cause, shards.LoginFix)
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/klauspost/cpuid/v2"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/shards"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/simd"
 )
@@ -55,7 +55,7 @@ type Options struct {
 	// TrySlot allows creating a temporary slot for a moment, to test the output plugin.
 	TrySlot bool
 	// ShardLogin is the login with which the proxy lists the shards of a Citus node.
-	ShardLogin replica.ShardLogin
+	ShardLogin shards.Login
 }
 
 // A checker runs the checks on one server, and collects their findings.

@@ -8,7 +8,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/load"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -30,7 +31,7 @@ func (c *checker) checkSchema(ctx context.Context) error {
 		schema.Publication, schema.FunctionMark, schema.Announcements).Scan(&installed, &published, &citus, &announces, &lacksFunction)
 	version := schema.Version
 	if err == nil && installed {
-		version, err = replica.ReadVersion(ctx, c.conn)
+		version, err = catalog.ReadVersion(ctx, c.conn)
 	}
 	switch {
 	case err != nil:
@@ -67,7 +68,7 @@ func (c *checker) checkSchema(ctx context.Context) error {
 }
 
 func (c *checker) checkLostColumns(ctx context.Context) error {
-	lost, err := replica.ReadLostColumns(ctx, c.conn)
+	lost, err := catalog.ReadLostColumns(ctx, c.conn)
 	for _, column := range lost {
 		c.report(Problem, "index", column.Name+": the column has been dropped, or was renamed before a dump",
 			"Index the column that takes its place, or: "+column.Drop)
@@ -76,17 +77,18 @@ func (c *checker) checkLostColumns(ctx context.Context) error {
 }
 
 func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
-	indexes, err := replica.ReadIndexes(ctx, c.conn)
+	found, err := catalog.ReadIndexes(ctx, c.conn)
 	if err != nil {
 		return err
 	}
+	indexes := found.Definitions
 	if len(indexes)+distributed == 0 {
 		c.report(Warning, "index", "no column is indexed", "As the table's owner: SELECT sindi.create_index('docs', 'embedding');")
 	}
 	var total, shardBytes uint64
 	var shards, shardRows int64
 	for _, x := range indexes {
-		name := x.Table + "." + x.Attribute
+		name := x.Name()
 		if x.Problem != "" {
 			text, fix, _ := strings.Cut(x.Problem, ". ")
 			c.report(Problem, "index", name+": "+text, strings.TrimPrefix(fix, "Run: "))
@@ -95,11 +97,11 @@ func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
 		if c.Resumes {
 			continue
 		}
-		sample, err := replica.SampleIndex(ctx, c.config, x.ID, sampleRows)
+		sample, err := load.SampleIndex(ctx, c.config, x.ID, sampleRows)
 		rows, bytes := sample.Rows, uint64(float64(sample.Rows)*(rowBytes+entryBytes*sample.Entries))
 		if total += bytes; err != nil {
 			c.report(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
-		} else if text, fix, hindered := strings.Cut(sample.Hindrance, ". "); hindered {
+		} else if text, fix, hindered := strings.Cut(sample.CopyProblem, ". "); hindered {
 			c.report(Warning, "index", name+": its size was not estimated, and its load has to trust the table's owner, because "+text,
 				strings.TrimPrefix(fix, "Run: "))
 		} else if x.Shard {
@@ -135,7 +137,7 @@ const hnswSQL = `SELECT DISTINCT i.indexrelid::regclass::text
 
 // checkHNSW warns of pgvector's HNSW indexes on indexed columns. Only the user
 // can tell whether such an index is still needed, so the fix is not a statement.
-func (c *checker) checkHNSW(ctx context.Context, indexes []replica.Index) error {
+func (c *checker) checkHNSW(ctx context.Context, indexes []catalog.Definition) error {
 	var tables, columns []string
 	for _, x := range indexes {
 		tables, columns = append(tables, x.Table), append(columns, x.Attribute)

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/slot"
 )
 
 // checkPlugin finds out whether the server lets the proxy's role decode with pgoutput.
@@ -14,8 +14,8 @@ func (c *checker) checkPlugin(ctx context.Context) {
 	if !c.TrySlot {
 		return
 	}
-	err := replica.TryPlugin(ctx, c.config)
-	switch refusal, refused := errors.AsType[*replica.PluginError](err); {
+	err := slot.TryPlugin(ctx, c.config)
+	switch refusal, refused := errors.AsType[*slot.PluginError](err); {
 	case err == nil:
 		c.ok(subject, "role %s may decode with pgoutput", c.config.User)
 	case refused:

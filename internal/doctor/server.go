@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -49,7 +49,7 @@ func (c *checker) checkServer(ctx context.Context) error {
 	} else {
 		c.report(Problem, "wal_level", "it is "+walLevel+", not logical", "ALTER SYSTEM SET wal_level = logical; and restart Postgres.", logicalWAL...)
 	}
-	if application := cmp.Or(c.config.RuntimeParams["application_name"], "pgsindi"); replica.NamesStandby(standbys, application) {
+	if application := cmp.Or(c.config.RuntimeParams["application_name"], "pgsindi"); catalog.NamesStandby(standbys, application) {
 		c.report(Problem, "standbys", fmt.Sprintf("synchronous_standby_names matches %q, so commits would count the proxy as a standby", application),
 			"List the real standbys by name: ALTER SYSTEM SET synchronous_standby_names = 'standby1, standby2'; SELECT pg_reload_conf();")
 	} else {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/pgsindi/pgsindi/internal/fallback"
 	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/search"
 	"github.com/pgsindi/pgsindi/internal/search/cost"
 	"github.com/pgsindi/pgsindi/planner"
@@ -53,7 +55,7 @@ func (e *execution) admit(ctx context.Context, t *target, s *session) (err error
 	if t.column, err = e.awaitColumn(ctx, t); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(t.column.Key(), func(c replica.KeyColumn) bool { return !table.Rights.MayRead(c.Name) }) {
+	if slices.ContainsFunc(t.column.Key, func(c catalog.KeyColumn) bool { return !table.Rights.MayRead(c.Name) }) {
 		return fallback.Because(fallback.KeyPrivilege)
 	}
 	if table.RowSecurity {
@@ -75,7 +77,7 @@ func (e *execution) admit(ctx context.Context, t *target, s *session) (err error
 }
 
 // awaitColumn returns a target's index. It waits a little for one that is being built.
-func (e *execution) awaitColumn(ctx context.Context, t *target) (column *replica.Column, err error) {
+func (e *execution) awaitColumn(ctx context.Context, t *target) (c *column.Column, err error) {
 	r := e.executor.config.Replica
 	status := r.Status(t.columnID(), t.table.Version)
 	if status.Column != nil {
@@ -87,11 +89,11 @@ func (e *execution) awaitColumn(ctx context.Context, t *target) (column *replica
 		limit = 0
 	}
 	err = e.waiter.waitOrQueue(ctx, limit, &t.wait, func(ctx context.Context) (err error) {
-		column, err = r.AwaitReady(ctx, t.columnID(), t.table.Version)
+		c, err = r.AwaitReady(ctx, t.columnID(), t.table.Version)
 		return err
 	})
 	if err == nil {
-		return column, nil
+		return c, nil
 	}
 	return nil, cmp.Or(context.Cause(ctx), e.notReady(t))
 }
@@ -107,18 +109,18 @@ func (e *execution) notReady(t *target) error {
 // newRequest returns a request with all that follows from the plan, the probe and the parameters.
 func (x *Executor) newRequest(statement *planner.Plan, reader *operandReader, settings Settings) (*search.Request, error) {
 	t := reader.target
-	plan, table, key := t.plan, t.table, t.column.Key()
+	plan, table, key := t.plan, t.table, t.column.Key
 	r := &search.Request{
 		Recall: settings.recall, Position: table.Position, NoRecheck: table.OneSnapshot || settings.eventual,
 		NullsFirst: plan.NullsFirst, NoNulls: plan.NoNulls, TieBreaker: plan.TieBreaker, OuterJoin: plan.Nullable,
 		RowSecurity: table.RowSecurity, Joined: len(plan.Deciding.Relations) > 0,
-		CanRank:    table.ISODates && !slices.ContainsFunc(key, func(c replica.KeyColumn) bool { return !c.Lossless }),
+		CanRank:    table.ISODates && !slices.ContainsFunc(key, func(c catalog.KeyColumn) bool { return !c.Lossless }),
 		Partitions: t.column.Partitions(),
 	}
 	r.RowLocal = !r.Joined && !r.RowSecurity && len(plan.Deciding.Functions) == 0
 	// An equality on the key most likely leaves one partition.
 	if !slices.ContainsFunc(plan.Equalities, func(e planner.Equality) bool {
-		return slices.ContainsFunc(key, func(c replica.KeyColumn) bool { return c.Name == e.Column })
+		return slices.ContainsFunc(key, func(c catalog.KeyColumn) bool { return c.Name == e.Column })
 	}) {
 		r.Unpruned = r.Partitions
 	}

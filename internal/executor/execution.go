@@ -11,6 +11,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/internal/fallback"
 	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/internal/search"
 	"github.com/pgsindi/pgsindi/internal/search/probe"
@@ -55,7 +56,7 @@ type target struct {
 	indexID int64
 
 	// These are set as far as the search has come.
-	column  *replica.Column
+	column  *column.Column
 	request *search.Request
 	outcome search.Outcome
 	// The time spent waiting for the index, searching it, and on rewritten statements.

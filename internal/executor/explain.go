@@ -59,7 +59,7 @@ func (e *execution) explanation(t *target) explain.Search {
 		return x
 	}
 	for _, condition := range t.request.Where {
-		x.FilterColumns = append(x.FilterColumns, t.column.Filters()[condition.Label].Name)
+		x.FilterColumns = append(x.FilterColumns, t.column.Filters[condition.Label].Name)
 	}
 	x.Strategy, x.Candidates = outcome.Report.Strategy.String(), &outcome.Report.Candidates
 	if e.explain.Analyze {

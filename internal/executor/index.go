@@ -12,7 +12,7 @@ import (
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/fallback"
 	"github.com/pgsindi/pgsindi/internal/mvcc"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/search"
 )
 
@@ -22,7 +22,7 @@ type columnIndex struct {
 	target     *target
 	dimensions int // of the query vector
 
-	view   *replica.View
+	view   *column.View
 	opened bool // it has had a view before
 }
 
@@ -41,12 +41,12 @@ func (c *columnIndex) Open(ctx context.Context, at mvcc.Position) (_ *search.Vie
 		return nil, err
 	}
 	switch c.view, err = t.column.View(at.Snapshot); {
-	case errors.Is(err, replica.ErrOldSnapshot):
+	case errors.Is(err, column.ErrOldSnapshot):
 		return nil, nil
 	case err != nil:
 		// A rebuild may have put another column in this one's place.
 		next := e.executor.config.Replica.Status(t.columnID(), t.table.Version).Column
-		if next == nil || next == t.column || !slices.Equal(next.Filters(), t.column.Filters()) {
+		if next == nil || next == t.column || !slices.Equal(next.Filters, t.column.Filters) {
 			return nil, fallback.Because(fallback.NotReady)
 		}
 		t.column = next

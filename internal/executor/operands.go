@@ -11,7 +11,8 @@ import (
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/fallback"
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/search"
 	"github.com/pgsindi/pgsindi/internal/vector"
 	"github.com/pgsindi/pgsindi/pgwire"
@@ -177,9 +178,9 @@ func castName(operand planner.Operand) string {
 // readConditions turns the equalities on filter columns into conditions on labels. It leaves
 // out any equality whose values it cannot be sure of. Postgres applies all of them in any case.
 func (o *operandReader) readConditions() (where []index.Condition) {
-	filters := o.target.column.Filters()
+	filters := o.target.column.Filters
 	for _, equality := range o.target.plan.Equalities {
-		label := slices.IndexFunc(filters, func(c replica.FilterColumn) bool { return c.Name == equality.Column })
+		label := slices.IndexFunc(filters, func(c catalog.FilterColumn) bool { return c.Name == equality.Column })
 		// The candidates would tell a role about a column that it may not read.
 		if label < 0 || !o.target.table.Rights.MayRead(equality.Column) {
 			continue
@@ -213,7 +214,7 @@ func (o *operandReader) labels(family *pgvalue.Family, equality planner.Equality
 			if !ok || value.Type != 0 && pgvalue.FamilyOf(value.Type) != family && (operand.Cast == "" || !pgvalue.IsText(value.Type)) {
 				return nil, false
 			}
-			labels = append(labels, replica.Label([]byte(text)))
+			labels = append(labels, column.Label([]byte(text)))
 		}
 	}
 	return labels, true

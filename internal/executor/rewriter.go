@@ -8,7 +8,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
@@ -30,11 +31,11 @@ func (r *rewriter) query(sql string, added ...pgwire.Param) pgwire.Query {
 }
 
 // plannerKey describes a table's key to the planner.
-func plannerKey(column *replica.Column) []planner.KeyColumn {
-	key := make([]planner.KeyColumn, len(column.Key()))
-	for i, c := range column.Key() {
+func plannerKey(indexed *column.Column) []planner.KeyColumn {
+	key := make([]planner.KeyColumn, len(indexed.Key))
+	for i, c := range indexed.Key {
 		// A partitioned table's primary key has every column that it is partitioned by.
-		key[i] = planner.KeyColumn{Name: c.Name, Equals: c.Equals, AsIndexed: c.AsIndexed, Cast: c.Cast, Partitions: column.Partitioned()}
+		key[i] = planner.KeyColumn{Name: c.Name, Equals: c.Equals, AsIndexed: c.AsIndexed, Cast: c.Cast, Partitions: indexed.Partitioned}
 	}
 	return key
 }
@@ -42,20 +43,20 @@ func plannerKey(column *replica.Column) []planner.KeyColumn {
 // appendKey appends the key of a row whose columns are those of the table's key.
 func appendKey(key []byte, columns pgwire.Row) []byte {
 	for i, text := range columns {
-		key = replica.AppendKey(key, i, text)
+		key = column.AppendKey(key, i, text)
 	}
 	return key
 }
 
 // keyArrays returns an array for each column of the key.
-func keyArrays(columns []replica.KeyColumn, keys [][]byte) []pgwire.Param {
+func keyArrays(columns []catalog.KeyColumn, keys [][]byte) []pgwire.Param {
 	if len(columns) == 1 {
 		return []pgwire.Param{pgvalue.Array(columns[0].Array, keys)}
 	}
 	values := make([][][]byte, len(columns))
 	for _, key := range keys {
 		i := 0
-		for text := range replica.SplitKey(key) {
+		for text := range column.SplitKey(key) {
 			values[i] = append(values[i], text)
 			i++
 		}
@@ -71,7 +72,7 @@ func keyArrays(columns []replica.KeyColumn, keys [][]byte) []pgwire.Param {
 //
 // It is the only statement that ever holds a key which row security hides. So it has
 // none of the client's text or values, and the session cannot replace it or redirect its names.
-func visibleQuery(table *probe.Rights, columns []replica.KeyColumn, keys [][]byte) pgwire.Query {
+func visibleQuery(table *probe.Rights, columns []catalog.KeyColumn, keys [][]byte) pgwire.Query {
 	var params, values, matches []string
 	for i, c := range columns {
 		value := fmt.Sprint("keys.k", i)

@@ -45,7 +45,7 @@ func (s *session) ownParams(depth int, keys [][]byte) []pgwire.Param {
 	params[planner.ParamDepth] = pgvalue.Int8(depth)
 	params[planner.ParamRows] = pgwire.Param{Type: pgtype.Int8OID}
 	params[planner.ParamLast] = pgwire.Param{Type: pgtype.Float8OID, Binary: true}
-	return append(params, keyArrays(s.target.column.Key(), keys)...)
+	return append(params, keyArrays(s.target.column.Key, keys)...)
 }
 
 func (s *session) depth() int { return s.target.request.Limit + s.target.request.Offset }
@@ -57,7 +57,7 @@ func (s *session) rewrite(kind planner.RewriteKind, own []pgwire.Param) (pgwire.
 		return pgwire.Query{}, fallback.Because(reason)
 	}
 	// A generic plan would lock the partitions that only a parameter's value rules out.
-	r.unprepared = r.unprepared || t.column.Partitioned() && len(t.plan.FilterParams) > 0
+	r.unprepared = r.unprepared || t.column.Partitioned && len(t.plan.FilterParams) > 0
 	return r.query(sql, own...), nil
 }
 
@@ -148,7 +148,7 @@ func (s *session) fetchKeys(kind planner.RewriteKind, keys [][]byte) (page searc
 	if err != nil {
 		return page, err
 	}
-	width := len(s.target.column.Key())
+	width := len(s.target.column.Key)
 	q.Formats = append(make([]int16, width), pgproto3.BinaryFormat)
 	rows, err := s.ask(q, width+1)
 	page = search.Page{Rows: len(rows), Keys: make([]search.ScoredKey, len(rows))}
@@ -203,7 +203,7 @@ func (s *session) Passing(limit int, expected float64, visit func(key []byte)) e
 	q.Unprepared = q.Unprepared || s.target.table.RowSecurity
 	key := []byte{}
 	return s.execution.call.Each(q, func(row pgwire.Row) {
-		if len(row) != len(s.target.column.Key()) || row[0] == nil {
+		if len(row) != len(s.target.column.Key) || row[0] == nil {
 			visit(nil)
 			return
 		}
@@ -214,7 +214,7 @@ func (s *session) Passing(limit int, expected float64, visit func(key []byte)) e
 
 // Visible implements search.Session.
 func (s *session) Visible(keys [][]byte) (visible, hidden [][]byte, err error) {
-	rows, err := s.ask(visibleQuery(s.target.table.Rights, s.target.column.Key(), keys), 1)
+	rows, err := s.ask(visibleQuery(s.target.table.Rights, s.target.column.Key, keys), 1)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -243,7 +243,7 @@ func (s *session) Position() (mvcc.Position, error) {
 func (s *session) Verify() error {
 	t := s.target
 	// The statement's lock on a partitioned table does not keep its partitions from being changed.
-	if t.column.Partitioned() {
+	if t.column.Partitioned {
 		if version, err := probe.Version(s.execution.call, t.plan); err != nil {
 			return err
 		} else if version != t.table.Version {
@@ -266,7 +266,7 @@ func (s *session) columns() (int, error) {
 		return s.execution.call.Columns(), nil
 	}
 	row, err := s.askRow(planner.Width, s.ownParams(0, nil), anyColumns)
-	return len(row) - len(s.target.column.Key()) - 1, err
+	return len(row) - len(s.target.column.Key) - 1, err
 }
 
 func (s *session) limitAndOffset() (limit, offset pgwire.Param, err error) {

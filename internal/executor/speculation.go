@@ -6,7 +6,7 @@ import (
 	"weak"
 
 	"github.com/pgsindi/pgsindi/index"
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/search"
 	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/internal/vector"
@@ -43,7 +43,7 @@ func (e *execution) keepHistory(t *target) {
 type speculation struct {
 	search  *planner.Search
 	query   index.Query
-	preview *replica.Preview
+	preview *column.Preview
 	took    time.Duration
 	// vector is the query vector as it reads under these types.
 	vector                vector.Vector
@@ -102,7 +102,7 @@ func (s *speculation) hasVectorOf(t *target, paramType uint32) bool {
 }
 
 // hasResultOf reports whether s, which may be nil, has the result that a search of the view would give.
-func (s *speculation) hasResultOf(t *target, q index.Query, view *replica.View) bool {
+func (s *speculation) hasResultOf(t *target, q index.Query, view *column.View) bool {
 	return s != nil && s.search == t.plan && s.confirmed && view.Confirms(s.preview) &&
 		s.query.K == q.K && s.query.Recall == q.Recall && q.Among == nil &&
 		slices.EqualFunc(s.query.Where, q.Where, func(a, b index.Condition) bool { return a.Label == b.Label && slices.Equal(a.Values, b.Values) })

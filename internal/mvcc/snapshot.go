@@ -50,6 +50,13 @@ func ParseSnapshot(text string) (s Snapshot, err error) {
 	return s, nil
 }
 
+// Scan implements sql.Scanner, for a pg_snapshot that has been cast to text.
+func (s *Snapshot) Scan(value any) (err error) {
+	text, _ := value.(string)
+	*s, err = ParseSnapshot(text)
+	return err
+}
+
 // String returns the text form that ParseSnapshot reads.
 func (s Snapshot) String() string {
 	xmin, running := s.Xmax, make([]string, len(s.Running))

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/simd"
 )
 
@@ -104,15 +105,15 @@ func (s sink) searches(counts *counts) {
 	}
 }
 
-func (s sink) column(column *replica.Column, wal *replica.WAL) {
-	rows, bytes := column.Size()
+func (s sink) column(c *column.Column, wal *replica.WAL) {
+	rows, bytes := c.Size()
 	s.gauge(metricRows, float64(rows))
 	s.gauge(metricBytes, float64(bytes))
 	if wal != nil {
-		s.gauge(metricLag, float64(column.Lag(wal.Flushed)))
+		s.gauge(metricLag, float64(c.Lag(wal.Flushed)))
 	}
 	var worst *index.Calibration
-	for _, calibration := range column.Calibration() {
+	for _, calibration := range c.Calibration() {
 		if calibration.Effort == 0 {
 			calibration.Recall = 1 // such searches are exact
 		}

@@ -58,7 +58,7 @@ func building(x replica.Index) string { return "building " + x.Table + "." + x.A
 
 // unready returns why some index is yet to be ready, or "". An index that has failed does not count.
 func unready(o replica.Overview) string {
-	if o.Trouble.State == replica.Building {
+	if o.Global.State == replica.Building {
 		return waitingForPostgres
 	}
 	for x, status := range o.Indexes {
@@ -73,9 +73,9 @@ func unready(o replica.Overview) string {
 // build a new index at the same time, so only the indexes that were found at start count.
 func notServing(o replica.Overview) string {
 	switch {
-	case o.Unreachable, o.Starting && o.Trouble.State == replica.Building:
+	case o.Unreachable, o.Starting && o.Global.State == replica.Building:
 		return waitingForPostgres
-	case o.Starting && o.Trouble.State == "":
+	case o.Starting && o.Global.State == "":
 		return "looking for shards"
 	case len(o.Initial) > 0:
 		return building(o.Initial[0])

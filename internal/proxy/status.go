@@ -123,14 +123,14 @@ func (p *proxy) status(ctx context.Context, call *pgwire.Call) (*pgwire.Result, 
 func (p *proxy) listIndexes(ctx context.Context, snapshot mvcc.Snapshot, published []pgwire.Row) []replica.Listed {
 	ctx, cancel := context.WithTimeout(ctx, statusWait)
 	defer cancel()
-	indexes, trouble := p.replica.List(ctx, snapshot)
-	if trouble.State == "" {
+	indexes, global := p.replica.List(ctx, snapshot)
+	if global.State == "" {
 		return indexes
 	}
 	for _, row := range published {
 		table, err := pgvalue.ReadOID(row[0])
 		if err == nil && !slices.ContainsFunc(indexes, func(x replica.Listed) bool { return x.Table == table }) {
-			indexes = append(indexes, replica.Listed{ColumnID: replica.ColumnID{Table: table}, Status: trouble})
+			indexes = append(indexes, replica.Listed{ColumnID: replica.ColumnID{Table: table}, Status: global})
 		}
 	}
 	return indexes

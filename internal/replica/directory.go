@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/pgsindi/pgsindi/internal/mvcc"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/schema"
 )
 
@@ -18,26 +20,25 @@ type ColumnID struct {
 	Attnum int16
 }
 
-// A directory says which columns have an index, as of the last poll that succeeded.
+// A directory says which columns have an index, as of the last successful poll.
 //
 // Sessions look their columns up here, and not in sindi.indexes. The installing
 // role owns that table, and could run code as whoever selects from it.
 type directory struct {
-	columns  map[ColumnID]*definition
-	lost     []Listed
-	snapshot mvcc.Snapshot // older than what was read
-	// missed holds for each table when a session last found a column of it without an index.
+	columns  map[ColumnID]*catalog.Definition
+	orphans  []catalog.Orphan
+	snapshot mvcc.Snapshot // taken before the catalog was read
+	// missed maps a table's OID to the time when a session last asked for a column of it that had no index.
 	missed sync.Map
 }
 
-// list replaces the directory.
-func (s *supervisor) list(found catalog, snapshot mvcc.Snapshot) {
-	columns := make(map[ColumnID]*definition, len(found.definitions))
-	for i := range found.definitions {
-		d := &found.definitions[i]
-		columns[ColumnID{d.relation, d.attnum}] = d
+// update replaces the directory's content. The caller holds the replica's mu.
+func (dir *directory) update(found catalog.Indexes, snapshot mvcc.Snapshot) {
+	dir.columns, dir.orphans, dir.snapshot = make(map[ColumnID]*catalog.Definition, len(found.Definitions)), found.Orphans, snapshot
+	for i := range found.Definitions {
+		d := &found.Definitions[i]
+		dir.columns[ColumnID{d.OID, d.Attnum}] = d
 	}
-	s.locked(func() { s.directory.columns, s.directory.lost, s.directory.snapshot = columns, found.lost, snapshot })
 }
 
 // Lists reports whether a column has an index.
@@ -53,32 +54,32 @@ func (r *Replica) Status(c ColumnID, version string) Status {
 	defer r.mu.RUnlock()
 	d := r.directory.columns[c]
 	if d == nil {
-		// While the catalog cannot be used, the publication is the only sign of an index.
-		if r.trouble.State != "" && schema.IsPublished(version) {
+		// While sindi.indexes cannot be used, the only sign of an index is that its table is published.
+		if r.global.State != "" && schema.IsPublished(version) {
 			r.requestPoll()
-			return r.trouble
+			return r.global
 		}
 		return Status{}
 	}
-	fingerprint := d.fingerprint
-	if d.version != version {
-		fingerprint = "" // which no column has
+	fingerprint := d.Fingerprint
+	if d.Version != version {
+		fingerprint = "" // matches no column, so the session gets none
 	}
-	status, outdated := r.status(d.id, fingerprint)
+	status, outdated := r.status(d.ID, fingerprint)
 	if outdated {
 		r.requestPoll()
 	}
 	return status
 }
 
-// MayLag reports whether Status is worth a Refresh first, for a session that sees the given catalog version.
-// For a column without an index it reports true at most once between two regular polls.
+// MayLag reports whether a session that sees the given catalog version should call Refresh before Status.
+// For a table's columns without an index, it reports true at most once per poll interval.
 func (r *Replica) MayLag(c ColumnID, version string) bool {
 	r.mu.RLock()
-	d, troubled := r.directory.columns[c], r.trouble.State != ""
+	d, blocked := r.directory.columns[c], r.global.State != ""
 	r.mu.RUnlock()
-	if troubled || d != nil {
-		return !troubled && d.version != version
+	if blocked || d != nil {
+		return !blocked && d.Version != version
 	}
 	if last, ok := r.directory.missed.Load(c.Table); ok && time.Since(last.(time.Time)) < pollInterval {
 		return false
@@ -101,26 +102,8 @@ func (r *Replica) Refresh(ctx context.Context) error {
 	}
 }
 
-// beginPoll returns the function that tells those who wait that the poll has ended.
-func (s *supervisor) beginPoll() (ended func()) {
-	polled := s.nextPoll
-	s.locked(func() { s.nextPoll = make(chan struct{}) })
-	return func() {
-		close(polled)
-		s.announce()
-	}
-}
-
-// announce wakes the callers of AwaitReady.
-func (s *supervisor) announce() {
-	s.locked(func() {
-		close(s.changed)
-		s.changed = make(chan struct{})
-	})
-}
-
-// AwaitReady returns the column of an index, once Status has one.
-func (r *Replica) AwaitReady(ctx context.Context, c ColumnID, version string) (*Column, error) {
+// AwaitReady waits until Status has a column, and returns it.
+func (r *Replica) AwaitReady(ctx context.Context, c ColumnID, version string) (*column.Column, error) {
 	for {
 		r.mu.RLock()
 		changed := r.changed
@@ -139,16 +122,16 @@ func (r *Replica) AwaitReady(ctx context.Context, c ColumnID, version string) (*
 	}
 }
 
-// A Listed is a row of sindi.indexes. If its column is gone, Attnum is zero and Attribute is the name that the column had.
+// A Listed is a row of sindi.indexes. If its column no longer exists, Attnum is zero and Attribute is the name that the column had.
 type Listed struct {
 	ColumnID
 	Attribute string
 	Status    Status
 }
 
-// List returns all indexes. It first reads the catalog again if a snapshot sees a transaction that the last reading may not have.
-// If ctx ends before that is done, it returns what was known before.
-func (r *Replica) List(ctx context.Context, snapshot mvcc.Snapshot) (indexes []Listed, trouble Status) {
+// List returns all indexes, and the status that Overview calls Global. If the snapshot sees a transaction that the
+// last poll may not have seen, List first waits for another poll. If ctx ends meanwhile, it returns what was known before.
+func (r *Replica) List(ctx context.Context, snapshot mvcc.Snapshot) (indexes []Listed, global Status) {
 	r.mu.RLock()
 	current := r.directory.snapshot.Covers(snapshot)
 	r.mu.RUnlock()
@@ -158,11 +141,14 @@ func (r *Replica) List(ctx context.Context, snapshot mvcc.Snapshot) (indexes []L
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	for c, d := range r.directory.columns {
-		status, _ := r.status(d.id, d.fingerprint)
-		indexes = append(indexes, Listed{c, d.attribute, status})
+		status, _ := r.status(d.ID, d.Fingerprint)
+		indexes = append(indexes, Listed{c, d.Attribute, status})
 	}
-	if r.trouble.State != "" {
+	for _, orphan := range r.directory.orphans {
+		indexes = append(indexes, Listed{ColumnID: ColumnID{Table: orphan.OID}, Attribute: orphan.Attribute})
+	}
+	if r.global.State != "" {
 		r.requestPoll()
 	}
-	return append(indexes, r.directory.lost...), r.trouble
+	return indexes, r.global
 }

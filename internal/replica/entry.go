@@ -1,97 +1,106 @@
 package replica
 
 import (
-	"context"
 	"errors"
 	"time"
+
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
+	"github.com/pgsindi/pgsindi/internal/replica/checkpointer"
+	"github.com/pgsindi/pgsindi/internal/replica/column"
+	"github.com/pgsindi/pgsindi/internal/replica/load"
+	"github.com/pgsindi/pgsindi/internal/replica/task"
 )
 
 const (
-	firstRetry, lastRetry = 500 * time.Millisecond, 30 * time.Second
-	// An index that did not fit is tried again even if nothing suggests that it now does, since the cause may have
-	// been a passing peak. The first pause is shorter for one that had fitted before. Each try reads
-	// much of the table, so each pause is oversizeBackoff times the last.
-	outgrownRetry, oversizeRetry, lastOversizeRetry = time.Second, time.Minute, time.Hour
-	oversizeBackoff                                 = 4
+	// The pause after a failed load doubles from firstRetry to maxRetry.
+	firstRetry, maxRetry = 500 * time.Millisecond, 30 * time.Second
+	// An index that did not fit in memory is tried again even if nothing suggests that it fits now, because
+	// the cause may have been a temporary peak. The first pause is outgrownRetry if the index did fit
+	// earlier, and oversizeRetry otherwise. Each try reads much of the table, so the pauses grow fast.
+	outgrownRetry, oversizeRetry, maxOversizeRetry = time.Second, time.Minute, time.Hour
+	oversizeBackoff                                = 4
 )
 
-// An entry is a row of sindi.indexes, and how far its index has come.
+// An entry is the supervisor's state for one row of sindi.indexes.
 type entry struct {
-	definition
-	column  *Column   // nil until loaded
-	loading *loadPart // nil unless a load runs
-	lost    error     // what ended the last column or load, if that calls for nothing but another load
+	catalog.Definition                // as of the last poll
+	column             *column.Column // nil until the index is loaded
+	loading            *load.Index    // nil unless a load is building the index
+	reloadCause        error          // what ended the last column or load, if another load is all that it takes
 
-	failure  error // of the last load
-	failures int
+	failure  error // why the last load failed, if that needs a remedy
+	failures int   // consecutive
 	retryAt  time.Time
-	// If the index did not fit: the memory that was free for it, and the most rows that the table has had since.
-	room, mostRows int64
-	oversizePause  time.Duration // the last pause for that cause, or 0
+
+	// The remaining fields describe the last time that the index did not fit.
+	freeMemory    int64         // what the budget had left for it
+	mostRows      int64         // the most rows that the table has had since
+	oversizePause time.Duration // the pause that followed, or 0
 }
 
-// status is that of an entry without a column.
-func (e *entry) status() Status {
-	s := Status{State: Building, Detail: "about to load"}
+// loadStatus returns how far the index's next column is.
+func (e *entry) loadStatus() Status {
+	s := Status{State: Building, Detail: load.StepPending}
 	switch {
-	case e.problem != "":
-		return Status{State: Failed, Detail: e.problem}
-	case e.failure != nil && (e.loading == nil || e.loading.rows.Load() == 0):
+	case e.Problem != "":
+		return Status{State: Failed, Detail: e.Problem}
+	case e.failure != nil && (e.loading == nil || e.loading.Rows.Load() == 0):
 		return Status{State: Failed, Detail: e.failure.Error()}
 	case e.loading != nil:
-		s.Detail, s.Loaded = e.loading.step.Load().(string), e.loading.rows.Load()
+		s.Detail, s.Loaded = e.loading.Step(), e.loading.Rows.Load()
 	}
-	if e.lost != nil {
-		s.Detail += "; this is because " + e.lost.Error()
+	if e.reloadCause != nil {
+		s.Detail += "; this is because " + e.reloadCause.Error()
 	}
 	return s
 }
 
-// rebuilding says how far the column's successor is, if it is to have one.
-func (e *entry) rebuilding() string {
-	if e.column.edition == e.edition {
+// rebuildStatus describes a pending rebuild of an index that has a column, and is "" if there is none.
+func (e *entry) rebuildStatus() string {
+	if e.column.Edition == e.Edition {
 		return ""
 	}
-	s := e.status()
+	s := e.loadStatus()
 	if s.State == Failed {
 		return "the rebuild has failed, and will be tried again: " + s.Detail
 	}
 	return "rebuilding: " + s.Detail
 }
 
-// redefine takes the latest definition. Another one deserves a try at once.
-func (e *entry) redefine(d definition) {
-	if !e.same(&d) || e.problem != d.problem || e.edition != d.edition {
+// redefine stores the latest definition. If that differs from the last, an index that has failed is tried again at once.
+func (e *entry) redefine(d catalog.Definition) {
+	if !e.ValidUnder(&d) || e.Problem != d.Problem || e.Edition != d.Edition {
 		e.failure, e.failures, e.retryAt = nil, 0, time.Time{}
 	}
-	e.definition, e.mostRows = d, max(e.mostRows, d.rows)
+	e.Definition, e.mostRows = d, max(e.mostRows, d.Rows)
 }
 
-// due reports whether it is time to load, given the memory that is free.
-func (e *entry) due(room int64) bool {
-	if e.column != nil && e.column.edition == e.edition || e.problem != "" {
+// needsLoad reports whether the index should be loaded now. One that did not fit is tried
+// early if there is a tenth more free memory, or if its table has lost a tenth of its rows.
+func (e *entry) needsLoad(freeMemory int64) bool {
+	if e.column != nil && e.column.Edition == e.Edition || e.Problem != "" {
 		return false
 	}
-	if errors.Is(e.failure, errTooLarge) && (room > e.room+e.room/10 || e.rows < e.mostRows-e.mostRows/10) {
+	if errors.Is(e.failure, column.ErrTooLarge) && (freeMemory > e.freeMemory+e.freeMemory/10 || e.Rows < e.mostRows-e.mostRows/10) {
 		return true
 	}
 	return !time.Now().Before(e.retryAt)
 }
 
-// fail notes why a load gave no column, and when to try again.
-func (e *entry) fail(err error, room int64) {
+// fail records why the index has no column, and when to try again.
+func (e *entry) fail(err error, freeMemory int64) {
 	if e.failure, e.failures = err, e.failures+1; e.failures == 1 {
 		e.oversizePause = 0
 	}
-	pause := backoff(e.failures, firstRetry, lastRetry)
+	pause := task.Backoff(e.failures, firstRetry, maxRetry)
 	switch {
-	case errors.Is(err, errTooLarge):
+	case errors.Is(err, column.ErrTooLarge):
 		e.oversizePause = nextOversizePause(e.oversizePause, err)
-		pause, e.room, e.mostRows = e.oversizePause, room, e.rows
-	case errors.Is(err, errUnusable):
-		pause, e.failure, e.lost = 0, nil, err
-	case errors.Is(err, errChanged), errors.Is(err, errGaveWay), errors.Is(err, errStreamEnded), errors.Is(err, context.Canceled), isOutage(err):
-		e.failure, e.lost = nil, err
+		pause, e.freeMemory, e.mostRows = e.oversizePause, freeMemory, e.Rows
+	case errors.Is(err, checkpointer.ErrUnusable):
+		pause, e.failure, e.reloadCause = 0, nil, err
+	case load.Interrupted(err):
+		e.failure, e.reloadCause = nil, err
 	}
 	e.retryAt = time.Now().Add(pause)
 }
@@ -99,9 +108,9 @@ func (e *entry) fail(err error, room int64) {
 // nextOversizePause returns how long to wait after an index did not fit, given the pause before that try.
 func nextOversizePause(last time.Duration, err error) time.Duration {
 	if last > 0 {
-		return min(oversizeBackoff*last, lastOversizeRetry)
+		return min(oversizeBackoff*last, maxOversizeRetry)
 	}
-	if _, outgrown := errors.AsType[outgrownError](err); outgrown {
+	if _, outgrown := errors.AsType[column.OutgrownError](err); outgrown {
 		return outgrownRetry
 	}
 	return oversizeRetry

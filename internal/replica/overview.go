@@ -1,52 +1,36 @@
 package replica
 
 import (
-	"context"
 	"maps"
 
-	"github.com/jackc/pgx/v5"
-
-	"github.com/pgsindi/pgsindi/internal/vector"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 )
 
-// An Index is one as the catalog has it.
+// An Index identifies an index in an Overview.
 type Index struct {
-	ID int64
-	// Table is SQL, and Attribute a plain name.
-	Table, Attribute string
-	Type             vector.Type
-	// Shard says that the table is one of Citus's.
-	Shard bool
-	// Problem is why it cannot be loaded, with the remedy.
-	Problem string
+	ID        int64
+	Table     string // as SQL
+	Attribute string // unquoted
 }
 
-func (d *definition) describe() Index {
-	return Index{d.id, d.table, d.attribute, vector.TypeOf(d.columnType), d.shard, d.problem}
+// WAL has figures about the server's write-ahead log.
+type WAL struct {
+	Flushed  mvcc.LSN
+	Retained int64 // the most bytes that a slot of any proxy retains
 }
 
-// ReadIndexes returns the indexes as a replica with the session's role would
-// find them. The session's search_path must be pg_catalog.
-func ReadIndexes(ctx context.Context, conn *pgx.Conn) (indexes []Index, err error) {
-	definitions, err := readDefinitions(ctx, conn, 0)
-	for _, d := range definitions {
-		indexes = append(indexes, d.describe())
-	}
-	return indexes, err
-}
-
-// An Overview is a replica as of its last look at the catalog.
+// An Overview is the state of a replica as of its last poll.
 type Overview struct {
-	// Trouble is what keeps every index from being built, if its State is set.
-	Trouble Status
-	// Following says that there is no such trouble, and that the last look is recent.
+	// Global has a State while something keeps every index from being built.
+	Global Status
+	// Following says that Global has no State, and that the last poll is recent and has succeeded.
 	Following bool
-	// Unreachable says that the last attempt to connect found Postgres down or out of reach.
+	// Unreachable says that the last attempt to connect found Postgres down or unreachable.
 	Unreachable bool
 	Indexes     map[Index]Status
-	// Starting says that the indexes to be found at start are not yet known.
+	// Starting says that it is not yet known which indexes there are at start.
 	Starting bool
-	// Initial has those of them that are still in their first load.
+	// Initial has the indexes found at start that are still in their first load.
 	Initial []Index
 	// WAL is nil while its figures cannot be read.
 	WAL *WAL
@@ -56,31 +40,31 @@ type Overview struct {
 func (r *Replica) Overview() Overview {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	current := r.reading.outdated() == ""
+	current := r.lastPoll.outdated() == ""
 	o := Overview{
-		Trouble: r.trouble, Following: current && r.trouble.State == "", Unreachable: r.unreachable,
+		Global: r.global, Following: current && r.global.State == "", Unreachable: r.lastPoll.unreachable,
 		Indexes: map[Index]Status{}, Starting: r.initial == nil,
 	}
 	// A standby has no flush position.
-	if current && r.reading.Flushed != 0 {
-		o.WAL = new(r.reading.WAL)
+	if server := &r.lastPoll.server; current && server.Flushed != 0 {
+		o.WAL = &WAL{server.Flushed, server.Retained}
 	}
 	for id, e := range r.entries {
-		status, _ := r.status(id, e.fingerprint)
-		if o.Indexes[e.describe()] = status; r.initial[id] && status.State == Building {
-			o.Initial = append(o.Initial, e.describe())
+		x := Index{id, e.Table, e.Attribute}
+		if o.Indexes[x], _ = r.status(id, e.Fingerprint); r.initial[id] && o.Indexes[x].State == Building {
+			o.Initial = append(o.Initial, x)
 		}
 	}
 	return o
 }
 
-// trackInitial notes the indexes that the first look at the catalog has found,
-// and forgets each of them once it has been loaded, has failed or is gone.
+// trackInitial records the indexes that the first poll has found,
+// and forgets each of them once it has been loaded, has failed or has been dropped.
 func (s *supervisor) trackInitial() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.initial == nil {
-		if s.shards.starting() {
+		if s.shards.JustStarted() {
 			return
 		}
 		s.initial = map[int64]bool{}
@@ -90,6 +74,6 @@ func (s *supervisor) trackInitial() {
 	}
 	maps.DeleteFunc(s.initial, func(id int64, _ bool) bool {
 		e := s.entries[id]
-		return e == nil || e.column != nil || e.status().State != Building
+		return e == nil || e.column != nil || e.loadStatus().State != Building
 	})
 }

@@ -1,24 +1,31 @@
-// Package replica keeps an index in step with each column that sindi.indexes
-// lists. It knows nothing of clients or of their statements.
+// Package replica keeps an index in step with each column that sindi.indexes lists, and says which
+// of them are ready. It knows nothing of clients or of their statements.
 //
-// A column is loaded from the snapshot that a new slot exports, and then follows
-// that slot's stream. Once the new stream has caught up, it takes over the older
-// columns and the old slot goes, so one slot serves them all. With a data
-// directory the slot is permanent, and whenever there is no stream, the columns
-// come from the last checkpoint if they can. On a node of Citus the columns are
-// those of its shards, which the replica has listed there as they come and go.
+// One goroutine, the supervisor, polls the catalog and directs the packages below this one.
+// Each of these imports only packages that are listed after it:
+//
+//	load          builds columns from their tables or from a checkpoint
+//	checkpointer  writes checkpoints, and manages the data directory's slots
+//	shards        lists the shards of a Citus node in sindi.indexes
+//	stream        applies a slot's changes to columns, and lets readers wait for them
+//	slot          creates replication slots and starts replication
+//	column        holds one index in memory, and gives readers views of it
+//	catalog       reads the indexes' definitions and the server's state
+//	pgoutput      decodes the messages of logical replication
+//	tuple         decodes rows
+//	upstream      configures sessions and classifies their errors
+//	task          runs work in the background
+//
+// A column is loaded from the snapshot that a new slot exports, and then follows that slot's stream.
+// Once the new stream has caught up, it takes over the older columns and the old slot is dropped, so
+// one slot serves them all. With a data directory the slot is permanent, and whenever there is no
+// stream, the columns are restored from the last checkpoint if that is possible.
 //
 // Invariants:
 //
-//   - A column's views show whole transactions, in commit order. The exception
-//     is a huge one, or a large one while memory is short, for which the recent
-//     log turns away all who do not see it.
-//   - A stream's position advances only after every column has applied it or
-//     has been marked broken.
-//   - A transaction is in a column's recent log before any view shows it.
-//   - A column has one writer: first the load, then whoever holds the lock of
-//     the stream that it follows.
-//   - A slot is never confirmed past the checkpoint that would resume from it.
+//   - At most one load runs at a time, and every column in use follows the supervisor's one stream.
+//   - A session is given a column only if it sees the catalog version of the table that the column is valid for.
+//   - A slot is confirmed only up to a position that was applied before a successful poll.
 package replica
 
 import (
@@ -31,10 +38,11 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgsindi/pgsindi/internal/checkpoint"
+	"github.com/pgsindi/pgsindi/internal/replica/shards"
+	"github.com/pgsindi/pgsindi/internal/replica/upstream"
 )
 
-// Options configures a Replica. All but DataDir and ShardLogin are required.
+// Options configures a Replica. CheckpointInterval, MaxMemory and StreamTimeout are required.
 type Options struct {
 	// DataDir is where checkpoints are kept. Without it there are none, and slots are temporary.
 	DataDir string
@@ -42,67 +50,59 @@ type Options struct {
 	CheckpointInterval time.Duration
 	// MaxMemory bounds the bytes of all indexes together.
 	MaxMemory int64
-	// StreamTimeout is for how long Postgres may be silent, and we to it.
+	// StreamTimeout is for how long either side of a replication connection may be silent.
 	StreamTimeout time.Duration
-	// DistrustOwners refuses to load a table that only a SELECT can read, since its owner could slip code into that.
+	// DistrustOwners refuses to load a table that only a SELECT can read, because a SELECT could run its owner's code.
 	DistrustOwners bool
-	// ShardLogin is how the shards of a Citus node get listed.
-	ShardLogin ShardLogin
+	// ShardLogin is the role that lists the shards of a Citus node.
+	ShardLogin shards.Login
 }
 
-// A Replica holds the indexes of one database.
+// A Replica holds the indexes of one database. Its methods are safe for concurrent use.
 type Replica struct {
-	// Dropped, if set before Start, is told of each index that has left the catalog.
+	// Dropped, if it is set before Start, is called for each index that has left the catalog.
 	Dropped func(id int64)
 
 	options  Options
 	config   *pgx.ConnConfig
 	log      *slog.Logger
-	database atomic.Pointer[string]
-	missing  atomic.Bool // the sindi schema
-	wake     chan struct{}
-	flusher  flusher
-	budget   budget
+	database atomic.Pointer[string] // nil until a poll has succeeded
+	missing  atomic.Bool            // the last poll found no usable schema sindi
+	wake     chan struct{}          // requests a poll
 
-	mu      sync.RWMutex // the supervisor writes under it, and so reads without it
-	entries map[int64]*entry
-	trouble Status // of every index, if its State is set
-	warning string // why there is no checkpoint
-	// unlisted is why the node's new shards cannot be listed, with the remedy.
-	unlisted  string
-	reading   reading
+	// Only the supervisor writes the remaining fields. It holds mu to write them, and reads them without it.
+	mu        sync.RWMutex
+	entries   map[int64]*entry // by the index's ID
 	directory directory
-	changed   chan struct{} // closed, and replaced, when a load or a poll ends
-	nextPoll  chan struct{} // closed when the next poll to begin has ended
-
-	unreachable bool           // the last poll could not connect, because of an outage
-	initial     map[int64]bool // the indexes found at start that are still in their first load; nil until they are known
+	lastPoll  pollResult
+	// global is the status of every index that is not ready, while something keeps all of them
+	// from being built, such as an outage or a wrong wal_level. Otherwise its State is empty.
+	global            Status
+	checkpointWarning string         // why no checkpoint can be written
+	shardProblem      string         // why the node's new shards cannot be listed
+	initial           map[int64]bool // the indexes found at start that are still in their first load; nil until they are known
+	changed           chan struct{}  // closed and replaced when a load or a poll ends
+	nextPoll          chan struct{}  // closed at the end of the next poll that begins
 }
 
 // New returns a replica of the database that config names. Nothing happens until Start.
 func New(config *pgx.ConnConfig, options Options, log *slog.Logger) *Replica {
-	r := &Replica{
-		options: options, config: sessionConfig(config), log: log,
+	return &Replica{
+		options: options, config: upstream.Config(config), log: log,
 		wake: make(chan struct{}, 1), entries: map[int64]*entry{}, changed: make(chan struct{}), nextPoll: make(chan struct{}),
 	}
-	r.flusher.config, r.budget.limit = r.config, options.MaxMemory
-	return r
 }
 
-// Start reads the catalog once, and then follows it until ctx ends; wait
-// returns when the last checkpoint is written and the slots have been let go.
-// Start fails if the data directory cannot be had, or if Postgres refuses the
-// role or the database. If Postgres is merely down, it is tried again.
+// Start reads the catalog once, and then follows it in the background until ctx ends. After that,
+// wait returns when the last checkpoint has been written and the unused slots have been dropped.
+// Start fails if the data directory cannot be opened, or if Postgres refuses the role or the
+// database. If Postgres is only down, the replica keeps trying.
 func (r *Replica) Start(ctx context.Context) (wait func(), err error) {
-	s := &supervisor{Replica: r, manner: manner{timeout: r.options.StreamTimeout}, shards: shards{login: r.options.ShardLogin}}
-	if r.options.DataDir != "" {
-		folder, err := checkpoint.Open(r.options.DataDir)
-		if err != nil {
-			return nil, fmt.Errorf("--data-dir: %w", err)
-		}
-		s.keeper = newKeeper(r, folder)
+	s, err := newSupervisor(r)
+	if err != nil {
+		return nil, err
 	}
-	if err := s.poll(ctx); isRefusal(err) {
+	if err := s.poll(ctx); upstream.IsRefusal(err) {
 		s.stop()
 		return nil, fmt.Errorf("%w; check the user, password and database in --upstream", err)
 	}
@@ -111,14 +111,14 @@ func (r *Replica) Start(ctx context.Context) (wait func(), err error) {
 	return running.Wait, nil
 }
 
-// ShardProblem returns why shards of this Citus node wait to be listed or let go, with the remedy, or else "".
+// ShardProblem returns why sindi.indexes cannot follow the shards of this Citus node, with the remedy, or else "".
 func (r *Replica) ShardProblem() string {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return r.unlisted
+	return r.shardProblem
 }
 
-// Serves reports whether database is the one that is followed.
+// Serves reports whether database is the one that the replica follows.
 func (r *Replica) Serves(database string) bool {
 	if name := r.database.Load(); name != nil {
 		return *name == database
@@ -126,10 +126,10 @@ func (r *Replica) Serves(database string) bool {
 	return database == r.config.Database || r.config.Database == "" && database == r.config.User
 }
 
-// Missing reports whether the last look found no sindi schema to work with.
+// Missing reports whether the last poll found no schema sindi, or one of another version.
 func (r *Replica) Missing() bool { return r.missing.Load() }
 
-// requestPoll has the catalog read soon.
+// requestPoll asks the supervisor to read the catalog soon.
 func (r *Replica) requestPoll() {
 	select {
 	case r.wake <- struct{}{}:
@@ -137,32 +137,9 @@ func (r *Replica) requestPoll() {
 	}
 }
 
+// locked makes a change while it holds mu.
 func (r *Replica) locked(change func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	change()
-}
-
-// contain turns a panic into an error, so that it ends one index or stream and not the proxy.
-func contain(run func() error) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("internal error: %v", p)
-		}
-	}()
-	return run()
-}
-
-// sleep returns early, with an error, if ctx ends.
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err()
-}
-
-// backoff returns the pause after so many failures in a row, which doubles from first to most.
-func backoff(failures int, first, most time.Duration) time.Duration {
-	return min(first<<min(failures-1, 16), most)
 }

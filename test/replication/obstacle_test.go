@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgsindi/pgsindi/internal/replica"
+	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/schema"
 	"github.com/pgsindi/pgsindi/test/internal/harness"
 )
@@ -60,16 +60,16 @@ func TestProxyAgreesWithTheSchemasFunctions(t *testing.T) {
 			SELECT 't', created, 2, 'v', '{}' FROM unnest(ARRAY['t'::regclass::oid, 1]) created; SET LOCAL search_path = pg_catalog`)
 		want := s.Admin.Rows(`SELECT attribute, coalesce(message || '. ' || hint, 'table public.t is not in publication pgsindi. Run sindi.create_index again.')
 			FROM sindi.indexed_columns, sindi.obstacle(relation, attribute) ORDER BY id`)
-		indexes, err := replica.ReadIndexes(ctx, s.Admin.Conn)
+		indexes, err := catalog.ReadIndexes(ctx, s.Admin.Conn)
 		harness.Must(t, err)
 		var got []string
-		for _, index := range indexes {
+		for _, index := range indexes.Definitions {
 			got = append(got, index.Attribute+"|"+index.Problem)
 		}
 		if seen = append(seen, got...); !slices.Equal(got, want) {
 			t.Errorf("%s:\n got %q\nwant %q", c.setup, got, want)
 		}
-		lost, err := replica.ReadLostColumns(ctx, s.Admin.Conn)
+		lost, err := catalog.ReadLostColumns(ctx, s.Admin.Conn)
 		harness.Must(t, err)
 		harness.WantEqual(t, c.setup+": lost columns", len(lost), 2-len(want))
 		s.Admin.Exec("ROLLBACK")
