@@ -1,6 +1,7 @@
 package pgwire
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"slices"
@@ -45,8 +46,8 @@ func (c *Call) ask(visit func([][]byte), queries ...Query) (*pipeline.Exchange, 
 		b.Silent(&pgproto3.Execute{Portal: pipeline.OwnName}, &pgproto3.Close{ObjectType: 'P', Name: pipeline.OwnName})
 	}
 	x, err := c.roundTrip(b)
-	if err == nil && first {
-		err = c.readDescription(x)
+	if first && x != nil && x.ParameterTypes != nil {
+		err = cmp.Or(err, c.readDescription(x))
 	}
 	return x, err
 }

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"maps"
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -35,6 +36,7 @@ func (s *search) readFilter() {
 	}
 	filter, _ := s.query.WithCTEs(append(ast.Conjuncts(s.query.Stmt.GetWhereClause()), s.query.Stmt.GetFromClause()...)...)
 	s.FilterParams = slices.DeleteFunc(ast.Params(filter), func(number int) bool { return number == s.Query.Param })
+	s.FilterColumns = slices.Sorted(maps.Keys(ast.ColumnNames(append(ast.Conjuncts(s.query.Stmt.GetWhereClause()), s.query.Stmt.GetFromClause()...)...)))
 	s.NullsFirst, s.Nullable = s.NullsFirst && !s.NoNulls, s.Nullable && !s.NoNulls
 }
 

@@ -92,6 +92,8 @@ type Search struct {
 	Filters int
 	// FilterParams are the parameters in those conditions and joins, except the query vector.
 	FilterParams []int
+	// FilterColumns are the names of the columns, of any table, that those mention. It has "*" if a NATURAL join may use any column.
+	FilterColumns []string
 	// Equalities are the conditions that compare a column with values. They are left out if they have very many values.
 	Equalities []Equality
 	// Threshold is set if a condition rejects the rows below some score.

@@ -25,7 +25,8 @@ func (e *execution) findIndex(ctx context.Context, t *target) bool {
 	// With an obstacle, the session may see a catalog that the replica never will.
 	if t.table.Obstacle == nil && r.MayLag(t.columnID(), t.table.Version) {
 		// If the wait fails, what the replica knew before is still safe to go by.
-		_ = e.waiter.wait(ctx, catalogWait, &t.wait, r.Refresh)
+		refreshed := e.waiter.wait(ctx, catalogWait, &t.wait, r.Refresh) == nil
+		t.outdated = refreshed && r.Lists(t.columnID()) && r.MayLag(t.columnID(), t.table.Version)
 	}
 	status := r.Status(t.columnID(), t.table.Version)
 	t.indexID = status.ID
@@ -42,6 +43,10 @@ func (e *execution) admit(ctx context.Context, t *target, s *session) (err error
 	keysFirst := !plan.Top || table.RowSecurity || e.effects.Volatile(plan.Shown)
 	canFetchKeys := !plan.Nullable && !e.effects.ReturnSets(plan.Expanding)
 	switch {
+	case t.outdated && table.OneSnapshot:
+		return fallback.Because(fallback.OldSnapshot)
+	case table.RowSecurity && table.Rights.MayRename:
+		return fallback.Because(fallback.SchemaOwner)
 	case plan.Fallible && !e.call.Undoable():
 		return fallback.Because(fallback.Pipeline)
 	case keysFirst && plan.Nullable:
@@ -85,7 +90,7 @@ func (e *execution) awaitColumn(ctx context.Context, t *target) (c *column.Colum
 	}
 	limit := e.executor.config.BuildWait
 	// A load waits for the transactions that have written, so such a transaction must not wait for the load.
-	if status.State != replica.Building || t.table.Wrote || e.waiter.hasSlot || e.planOnly() {
+	if status.State != replica.Building || t.table.Wrote || t.outdated || e.waiter.hasSlot || e.planOnly() {
 		limit = 0
 	}
 	err = e.waiter.waitOrQueue(ctx, limit, &t.wait, func(ctx context.Context) (err error) {
@@ -118,10 +123,10 @@ func (x *Executor) newRequest(statement *planner.Plan, reader *operandReader, se
 		Partitions: t.column.Partitions(),
 	}
 	r.RowLocal = !r.Joined && !r.RowSecurity && len(plan.Deciding.Functions) == 0
-	// An equality on the key most likely leaves one partition.
-	if !slices.ContainsFunc(plan.Equalities, func(e planner.Equality) bool {
-		return slices.ContainsFunc(key, func(c catalog.KeyColumn) bool { return c.Name == e.Column })
-	}) {
+	if t.mayPrune() {
+		// The best rows of the whole table lie in any partition, and asking whether they are visible would lock it.
+		r.MustRank = r.RowSecurity
+	} else {
 		r.Unpruned = r.Partitions
 	}
 	if err := reader.read(r); err != nil {
@@ -139,4 +144,11 @@ func (x *Executor) newRequest(statement *planner.Plan, reader *operandReader, se
 		r.FilterID = cost.FilterID{Index: t.indexID, Hash: h.Sum64()}
 	}
 	return r, nil
+}
+
+// mayPrune reports whether the filter mentions a column by which the table may be partitioned.
+func (t *target) mayPrune() bool {
+	return t.column.Partitioned && slices.ContainsFunc(t.plan.FilterColumns, func(name string) bool {
+		return name == "*" || slices.ContainsFunc(t.column.Key, func(c catalog.KeyColumn) bool { return c.Name == name })
+	})
 }

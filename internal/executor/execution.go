@@ -54,6 +54,8 @@ type target struct {
 	plan    *planner.Search
 	table   *probe.Table
 	indexID int64
+	// outdated is set if the session sees a version of the table that the replica has passed.
+	outdated bool
 
 	// These are set as far as the search has come.
 	column  *column.Column
@@ -125,12 +127,12 @@ func (e *execution) begin(ctx context.Context) (err error) {
 		return schema.IsPublished(t.Version) || config.Replica.Lists(columnID(t))
 	})
 	if err != nil {
-		return err
+		return e.probeFailed(err)
 	}
 	e.probed, e.effects, e.memo.neededDetails = time.Now(), append(e.effects, probed.Effects...), probed.NeededDetails
 	for i, table := range probed.Tables {
 		// Postgres will refuse a role that may not read the column.
-		if plan := e.plan.Searches[i]; table != nil && table.Rights.MayRead(plan.Column) {
+		if plan := e.plan.Searches[i]; table != nil && table.MayScore(plan.Column) {
 			e.targets = append(e.targets, &target{plan: plan, table: table})
 		}
 	}
@@ -139,12 +141,12 @@ func (e *execution) begin(ctx context.Context) (err error) {
 	}
 
 	session := e.targets[0].table
+	if session.StatementTimeout > 0 {
+		e.call.SetTimeout(session.StatementTimeout)
+	}
 	e.waiter = newWaiter(e.executor, e.call, session)
 	if e.targets = slices.DeleteFunc(e.targets, func(t *target) bool { return !e.findIndex(ctx, t) }); len(e.targets) == 0 {
 		return errAsSent
-	}
-	if session.StatementTimeout > 0 {
-		e.call.SetTimeout(session.StatementTimeout)
 	}
 	if e.settings, err = config.Defaults.With(session.Recall, session.Fallback, session.Consistency); err != nil {
 		return err
@@ -222,8 +224,8 @@ func (e *execution) runSearch(ctx context.Context, t *target) (*pgwire.Result, e
 		return session.result, nil
 	case outcome.Kind == search.Answered:
 		return e.substituteRewrite(session, planner.Restricted, session.ownParams(0, outcome.Candidates))
-	case t.plan.Top && (t.request.Unpruned == 0 || len(t.plan.FilterParams) == 0):
-		// The scan orders ties as the index's pages do. That is not worth planning all partitions anew for each use.
+	case t.plan.Top:
+		// The scan orders ties as the index's pages do.
 		return e.substituteRewrite(session, planner.Unrestricted, nil)
 	}
 	return nil, nil

@@ -49,6 +49,21 @@ func (e *execution) finish(ctx context.Context, err error) error {
 	return err
 }
 
+// probeFailed returns the error of a probe. If a function was refused to the session, it
+// also reports a fallback, under the proxy's defaults since the session's settings are unknown.
+// The other errors of a probe come from the client's own statement, and Postgres is about to raise them.
+func (e *execution) probeFailed(err error) error {
+	const insufficientPrivilege = "42501"
+	failure, _ := errors.AsType[*pgwire.Failure](err)
+	if failure != nil && failure.Code == insufficientPrivilege && !failure.Raised && e.call.Columns() > 0 {
+		e.settings = e.executor.config.Defaults
+		t := &target{plan: e.plan.Searches[0]}
+		t.fallBack(&fallback.Error{Reason: fallback.ProbeFailed})
+		e.tried = append(e.tried, t)
+	}
+	return err
+}
+
 func isRaised(err error) bool {
 	failure, _ := errors.AsType[*pgwire.Failure](err)
 	_, raising := errors.AsType[*pgwire.Error](err)

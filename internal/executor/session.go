@@ -2,6 +2,7 @@ package executor
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"math/bits"
 	"regexp"
@@ -16,6 +17,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
 	"github.com/pgsindi/pgsindi/internal/search"
+	"github.com/pgsindi/pgsindi/internal/search/cost"
 	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/internal/vector"
 	"github.com/pgsindi/pgsindi/pgwire"
@@ -57,7 +59,7 @@ func (s *session) rewrite(kind planner.RewriteKind, own []pgwire.Param) (pgwire.
 		return pgwire.Query{}, fallback.Because(reason)
 	}
 	// A generic plan would lock the partitions that only a parameter's value rules out.
-	r.unprepared = r.unprepared || t.column.Partitioned && len(t.plan.FilterParams) > 0
+	r.unprepared = r.unprepared || t.mayPrune() && len(t.plan.FilterParams) > 0
 	return r.query(sql, own...), nil
 }
 
@@ -176,18 +178,38 @@ func (s *session) pin(page search.Page) {
 var planTotals = regexp.MustCompile(`\.\.([0-9.]+) rows=([0-9]+) width=[0-9]+\)$`)
 
 // Estimate implements search.Session.
-func (s *session) Estimate() (rows, cost float64, err error) {
-	row, err := s.askRow(planner.Estimate, nil, 1)
+func (s *session) Estimate() (e cost.Estimate, err error) {
+	q, err := s.rewrite(planner.Estimate, nil)
 	if err != nil {
-		return 0, 0, err
+		return e, err
 	}
-	totals := planTotals.FindSubmatch(row[0])
+	plan, err := s.ask(q, 1)
+	if err != nil || len(plan) == 0 {
+		return e, cmp.Or(err, probe.ErrForged)
+	}
+	totals := planTotals.FindSubmatch(plan[0][0])
 	if totals == nil {
-		return 0, 0, errors.New("EXPLAIN gave no estimate")
+		return e, errors.New("EXPLAIN gave no estimate")
 	}
-	cost, _ = strconv.ParseFloat(string(totals[1]), 64)
-	rows, _ = strconv.ParseFloat(string(totals[2]), 64)
-	return rows, cost, nil
+	e.Cost, _ = strconv.ParseFloat(string(totals[1]), 64)
+	e.Rows, _ = strconv.ParseFloat(string(totals[2]), 64)
+	// With other tables or with partitions, the scan may be of a small one.
+	e.SeqScan = !s.target.request.Joined && !s.target.column.Partitioned &&
+		slices.ContainsFunc(plan, func(line pgwire.Row) bool { return bytes.Contains(line[0], []byte("Seq Scan on ")) })
+	return e, nil
+}
+
+var sortNode = regexp.MustCompile(`^ *(-> +)?Sort +\(`)
+
+// TiesNeedSort implements search.Session.
+func (s *session) TiesNeedSort(what search.What) (bool, error) {
+	q, err := s.rewrite(keyRewrites[what], s.ownParams(s.depth(), nil))
+	if err != nil {
+		return false, err
+	}
+	q.SQL = "EXPLAIN " + q.SQL
+	plan, err := s.ask(q, 1)
+	return slices.ContainsFunc(plan, func(line pgwire.Row) bool { return sortNode.Match(line[0]) }), err
 }
 
 // Passing implements search.Session.
@@ -214,7 +236,7 @@ func (s *session) Passing(limit int, expected float64, visit func(key []byte)) e
 
 // Visible implements search.Session.
 func (s *session) Visible(keys [][]byte) (visible, hidden [][]byte, err error) {
-	rows, err := s.ask(visibleQuery(s.target.table.Rights, s.target.column.Key, keys), 1)
+	rows, err := s.ask(visibleQuery(s.target.table.Rights, s.target.column, keys), 1)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -49,6 +49,10 @@ var (
 		"Commit before searching.")
 	KeyPrivilege = reason("key_privilege", "the role may not read the table's key",
 		"Grant it SELECT on the key's columns.")
+	SchemaOwner = reason("schema_owner", "row security binds a role that owns the table's schema, and so could have its hidden keys sent to another table",
+		"Give the schema and the table the same owner, or search as another role.")
+	ProbeFailed = reason("probe_failed", "the session could not run the proxy's probe",
+		"See Postgres's log. Every role needs EXECUTE on the functions of pg_catalog, as it has by default.")
 	Encoding = reason("encoding", "the session's text is not UTF-8 with standard strings",
 		"Set client_encoding = UTF8 and standard_conforming_strings = on.")
 	Pipeline = reason("pipeline", "the filter might raise an error that would undo the pipeline's earlier statements",

@@ -39,6 +39,12 @@ func (dir *directory) update(found catalog.Indexes, snapshot mvcc.Snapshot) {
 		d := &found.Definitions[i]
 		dir.columns[ColumnID{d.OID, d.Attnum}] = d
 	}
+	dir.missed.Range(func(table, last any) bool {
+		if time.Since(last.(time.Time)) >= pollInterval {
+			dir.missed.Delete(table)
+		}
+		return true
+	})
 }
 
 // Lists reports whether a column has an index.

@@ -1,13 +1,8 @@
 package search
 
 import (
-	"cmp"
 	"math"
-	"slices"
 )
-
-// manyTies is the number of rows past which it is cheaper to let Postgres break a tie than to widen.
-const manyTies = 256
 
 // A verdict is what the check finds of a page.
 type verdict int
@@ -21,6 +16,8 @@ const (
 	tooFewCandidates
 	// endsInTie means that the page ends among very many rows that score zero, or NULL.
 	endsInTie
+	// endsInUnpricedTie is endsInTie before it is known whether Postgres can break the tie without a scan.
+	endsInUnpricedTie
 	// tooLarge means that the page did not fit in memory.
 	tooLarge
 	// stuck means that the page is not complete, and that more candidates would not help.
@@ -38,6 +35,8 @@ func (s *search) check(p Page) verdict {
 		return exhausted
 	case c.tieBroken:
 		return stuck
+	case s.endsInTie(p) && s.strategy.ties == unpricedTies:
+		return endsInUnpricedTie
 	case s.endsInTie(p):
 		return endsInTie
 	case c.allRows():
@@ -77,41 +76,4 @@ func (s *search) isExhausted(p Page) bool {
 		return false
 	}
 	return c.allVectors() || c.exact && r.Threshold.rejects(c.rest)
-}
-
-func (s *search) endsInTie(p Page) bool {
-	switch r, c := s.request, s.candidates; {
-	case !p.holds(r.depth()) || !r.CanFetchKeys || !r.CanRank:
-		return false
-	case !p.Last.Valid:
-		return (r.NullsFirst || c.allVectors()) && s.strategy.nulls > manyTies
-	default:
-		return (!r.NullsFirst || !c.nullsLeft) && p.Last.Product == 0 && c.rest == 0 && s.strategy.vectors > manyTies
-	}
-}
-
-// breakTie replaces the candidates by the rows ahead of the tie, and the first of the rows that
-// tie. Postgres picks those; with an index on the further sort keys it need not look at the others.
-func (s *search) breakTie() (err error) {
-	page, old := s.page, s.candidates
-	if page.Keys == nil {
-		// If a commit has moved the end of the page meanwhile, the next check decides anew.
-		if page, err = s.session.Fetch(Fetch{What: Keys, Keys: old.keys}); err != nil || !s.endsInTie(page) {
-			return cmp.Or(err, s.countRetry())
-		}
-	}
-	what := Zeros
-	if !page.Last.Valid {
-		what = Nulls
-	}
-	tied, err := s.session.Fetch(Fetch{What: what})
-	if err != nil {
-		return err
-	}
-	ahead := slices.DeleteFunc(slices.Clone(page.Keys), func(row ScoredKey) bool { return row.Score == page.Last })
-	s.candidates = &candidates{rest: old.rest, nullsLeft: old.nullsLeft, tieBroken: true, fromPostgres: true}
-	for _, row := range slices.Concat(ahead, tied.Keys) {
-		s.candidates.keys = append(s.candidates.keys, row.Key)
-	}
-	return nil
 }

@@ -81,6 +81,9 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	case c.tieBroken && touchesCandidates:
 		// The row that is next in the order of the tie is no candidate.
 		return outdated, s.countRetry()
+	case s.lostRankedRow():
+		// A commit to another table has changed which rows pass, so the keys that pass are out of date.
+		return outdated, s.countRetry()
 	case !revealed && (!affected || commits.Known && len(missing) == 0):
 		return unaffected, nil
 	case !commits.Known || len(missing) > max(fewChanges, len(c.keys)):
@@ -88,6 +91,13 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	}
 	c.keys, c.hidden = append(c.keys, missing...), hidden
 	return missesRows, s.countRetry()
+}
+
+// lostRankedRow reports whether one of the best rows that passed the filter is missing from the page, if the filter reads more than the row.
+func (s *search) lostRankedRow() bool {
+	best := s.bestCase()
+	return s.strategy.passing != nil && !s.request.RowLocal && best.Last.Valid && !s.candidates.tieBroken &&
+		(!s.page.Last.Valid || s.page.Last.Product < best.Last.Product-2*s.candidates.slack)
 }
 
 // takeInCommits looks for commits after a page has failed the check. Without a

@@ -49,6 +49,8 @@ type Request struct {
 	CanFetchKeys bool
 	// CanRank is set if the session prints keys as the index stores them.
 	CanRank bool
+	// MustRank is set if the search may not widen.
+	MustRank bool
 	// PlanOnly is set for EXPLAIN without ANALYZE. The search stops once it has chosen a strategy.
 	PlanOnly bool
 

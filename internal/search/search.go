@@ -56,6 +56,7 @@ type step int
 const (
 	openView step = iota
 	chooseStrategy
+	checkCandidates
 	fetchPage
 	checkPage
 	recheckPage
@@ -90,23 +91,32 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 			switch s.choose() {
 			case askEstimate:
 				err = s.estimate()
+			case previewRanking:
+				err = s.previewRanking(ctx)
 			case fetchPassingKeys:
 				err = s.fetchPassing()
 			case searchIndex:
 				if s.request.PlanOnly {
 					return s.answered(), nil
 				}
-				// If the index's own scores show that these candidates will not do, widen without asking Postgres.
-				if err = s.findCandidates(ctx); err == nil && s.check(s.bestCase()) == tooFewCandidates {
-					s.widenAtOnce()
-				} else if err == nil {
-					next, err = fetchPage, s.startRound()
-				}
+				next, err = checkCandidates, s.findCandidates(ctx)
 			case scanTable:
 				s.saveStatistics()
 				return Scan, nil
 			case outOfBudget:
 				return s.giveUp()
+			}
+
+		case checkCandidates:
+			// The index's own scores may show that these candidates will not do. Then Postgres need not fetch them.
+			switch best := s.bestCase(); s.check(best) {
+			case endsInUnpricedTie:
+				err = s.priceTies(tiedRows(best))
+			case tooFewCandidates:
+				s.widenAtOnce(best)
+				next = chooseStrategy
+			default:
+				next, err = fetchPage, s.startRound()
 			}
 
 		case fetchPage:
@@ -128,6 +138,8 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 				} else {
 					next = chooseStrategy
 				}
+			case endsInUnpricedTie:
+				err = s.priceTies(tiedRows(s.page))
 			case endsInTie:
 				next, err = fetchPage, s.breakTie()
 			case tooLarge:

@@ -113,6 +113,7 @@ func TestCost(t *testing.T) {
 	for k := range plain {
 		allKeys = append(allKeys, []byte(k))
 	}
+	zeros := rowsOf(size, func(int) row { return row{} })
 	worstPass := func(size int) table {
 		return rowsOf(size, func(n int) row { return row{weight: float32(n), rejected: n > size/5} })
 	}
@@ -125,6 +126,16 @@ func TestCost(t *testing.T) {
 		"jsonb affords more candidates":     {rows: plain, request: Request{Limit: size / 3, JSONB: true, NoRecheck: true}, trace: "open rows", kind: Answered},
 		"giving up is a fallback":           {rows: worstPass(size), request: Request{Filtered: true}, trace: "open rows estimate rows", reason: fallback.GaveUp},
 		"giving up on a small table is not": {rows: worstPass(900), request: Request{Filtered: true}, trace: "open rows estimate rows", kind: Scan},
+		"a tie that no index orders is a scan": {
+			rows: zeros, request: Request{TieBreaker: true, CanRank: true}, world: world{unsorted: true}, trace: "open explain", kind: Scan,
+		},
+		"such a tie is foreseen before ranking": {
+			rows: zeros, request: Request{TieBreaker: true, CanRank: true, Filtered: true, JSONB: true}, world: world{unsorted: true, estimate: 200},
+			trace: "open estimate explain", kind: Scan,
+		},
+		"an estimate below the page's length is not trusted": {
+			rows: plain, request: Request{Filtered: true, CanRank: true, Limit: 2000}, world: world{estimate: 25}, trace: "open estimate", kind: Scan,
+		},
 		"an outer join may add rows to a short page": {
 			rows: rejecting(func(n int) bool { return n > 1 }), request: Request{Filtered: true, CanRank: true, OuterJoin: true},
 			trace: "open estimate passing rows", reason: planner.ReasonOuterJoin,
@@ -222,7 +233,7 @@ func TestRandomSearches(t *testing.T) {
 				r.rejected, r.hidden = request.Filtered && !oneIn(passing), request.RowSecurity && oneIn(2)
 				return r
 			}
-			w, rows, at := &world{t: t, estimate: float64(pick(0, 0, 1, size))}, rowsOf(size, newRow), pick(0, 1, 1, 2)
+			w, rows, at := &world{t: t, estimate: float64(pick(0, 0, 1, size)), unsorted: oneIn(4)}, rowsOf(size, newRow), pick(0, 1, 1, 2)
 			w.beforeFetch = func(n int) change {
 				if n != at {
 					return nil

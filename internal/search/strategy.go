@@ -3,6 +3,7 @@ package search
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"time"
 
 	"github.com/pgsindi/pgsindi/index"
@@ -18,6 +19,8 @@ const (
 	maxSpeculated = 4096
 	// smallTable is the most rows of a table whose scan never counts as a fallback.
 	smallTable = 1000
+	// maxOtherBytes bounds the keys that pass the filter and that the view lacks.
+	maxOtherBytes = 16 << 20
 )
 
 // A strategy says how the next round finds its candidates. It starts anew with each view.
@@ -40,20 +43,27 @@ type strategy struct {
 	expected float64  // filter.Spread before the first round
 	ranks    bool     // the search ranks the rows that pass, instead of widening
 	passing  *passing // set once their keys have been fetched
+
+	ties      tiePrice
+	previewed bool // the index has been asked whether the ranked rows would end in a tie
 }
 
 // passing has the rows that pass the filter.
 type passing struct {
 	vectors, nulls *index.Subset
 	others         [][]byte // the keys that are in neither set
-	rows           int      // more than the keys, if a join repeats some
+	otherBytes     int
+	rows           int // more than the keys, if a join repeats some
 }
+
+func (p *passing) isFull() bool { return len(p.others) > maxCandidates || p.otherBytes > maxOtherBytes }
 
 // An action is what a search does next to get a page.
 type action int
 
 const (
 	askEstimate action = iota
+	previewRanking
 	fetchPassingKeys
 	searchIndex
 	scanTable
@@ -156,27 +166,56 @@ func (s *search) choose() action {
 		return askEstimate
 	}
 
-	affordable := s.roundKeys(st.want) <= maxCandidates && s.canAffordRound()
-	if undecided && r.CanRank {
-		// A round after the fetch has no more candidates than rows pass.
-		ranking := st.filter.Fetch + s.roundCost(min(r.depth(), int(st.filter.Rows)))
-		st.ranks = st.filter.Fetch > 0 && (!affordable || st.filter.PrefersRanking(st.table, min(st.want, s.eligible()))) &&
-			r.depth() <= maxCandidates && s.budget().AllowsFinish(ranking)
+	// A restricted statement has room for only so many rows of each search.
+	fits := r.depth() <= maxCandidates && (!s.keysFirst || r.depth() <= planner.MaxPinned)
+	mayWiden := fits && !(undecided && r.MustRank)
+	affordable := mayWiden && s.roundKeys(st.want) <= maxCandidates && s.canAffordRound()
+	if undecided {
+		st.ranks = fits && s.canAffordRanking() && (!affordable || st.filter.PrefersRanking(st.table, min(st.want, s.eligible())))
 	}
-	if !affordable && !st.ranks && st.spent > 0 && s.budget().AllowsFinish(s.roundCost(s.eligible())) {
+	if mayWiden && !affordable && !(undecided && st.ranks) && st.spent > 0 && s.budget().AllowsFinish(s.roundCost(s.eligible())) {
 		// One round with all rows is still as good as a scan.
 		st.want, affordable = max(st.want, s.eligible()), s.eligible() <= maxCandidates
 	}
+
 	narrowed := r.Filtered && r.CanRank || len(r.Where) > 0 || r.Threshold != nil
-	switch {
-	case st.ranks && undecided && !r.PlanOnly:
+	switch ranksNext := undecided && st.ranks; {
+	case ranksNext && !st.previewed && s.tieWouldSpoilRanking():
+		return previewRanking
+	case ranksNext && !r.PlanOnly:
 		return fetchPassingKeys
-	case st.ranks && undecided, affordable && (narrowed || s.eligible() >= r.depth()):
+	case ranksNext, affordable && (narrowed || s.eligible() >= r.depth()):
 		return searchIndex
 	case st.spent > 0 || s.roundKeys(r.depth()) > maxCandidates:
 		return outOfBudget
 	}
 	return scanTable
+}
+
+// canAffordRanking weighs ranking against a scan. It reckons with a full page, since Postgres's estimate of the rows that pass may be far too low.
+func (s *search) canAffordRanking() bool {
+	r, st := s.request, &s.strategy
+	return r.CanRank && st.filter.Fetch > 0 && !(st.ties == costlyTies && s.tieWouldSpoilRanking()) &&
+		s.budget().AllowsFinish(st.filter.Fetch+s.roundCost(r.depth()))
+}
+
+// tieWouldSpoilRanking reports whether a tie among the ranked rows could take a second scan. If the
+// filter has a B-tree and few rows pass, it does not: all those rows can be candidates, or be scanned at little cost.
+func (s *search) tieWouldSpoilRanking() bool {
+	return s.request.ordersTies() && !s.isSmall() && !s.budget().AllowsSecondScan()
+}
+
+// previewRanking finds out, before the keys that pass are fetched, whether the page is likely to end among the zeros.
+func (s *search) previewRanking(ctx context.Context) error {
+	st := &s.strategy
+	st.previewed = true
+	// A page needs about so many rows that share a term with the query. Looking for more would cost too much.
+	needed := min(s.request.wantFor(st.filter.Spread), s.budget().SpareKeys())
+	best, err := s.index.Search(ctx, s.request.indexQuery(max(1, needed), false))
+	if err != nil || best.Rest != 0 {
+		return err
+	}
+	return s.priceTies(Zeros)
 }
 
 // canAffordRound weighs the next round against a scan. A round that is nearly
@@ -190,10 +229,14 @@ func (s *search) canAffordRound() bool {
 	return s.budget().AllowsAttempt(s.roundCost(st.want))
 }
 
+func (s *search) isSmall() bool {
+	return s.view.Vectors.Len()+s.view.Nulls.Len()+s.view.Outliers.Len() <= smallTable
+}
+
 // giveUp ends a search that cannot go on. That is a fallback, unless the table is so small that its scan is not worth a warning or a queue.
 func (s *search) giveUp() (Kind, error) {
 	switch {
-	case s.view.Vectors.Len()+s.view.Nulls.Len()+s.view.Outliers.Len() <= smallTable:
+	case s.isSmall():
 		return Scan, nil
 	case s.roundKeys(s.strategy.want) > maxCandidates:
 		return Fallback, fallback.Because(fallback.Candidates)
@@ -217,13 +260,13 @@ func (s *search) startRound() (err error) {
 // estimate asks Postgres's planner about the filter.
 func (s *search) estimate() error {
 	st := &s.strategy
-	rows, plannerCost, err := s.session.Estimate()
+	estimate, err := s.session.Estimate()
 	if err != nil {
 		return err
 	}
-	st.filter = st.filter.Estimated(rows, plannerCost, s.eligible())
+	st.filter = st.filter.Estimated(estimate, s.eligible())
 	if s.request.RowSecurity {
-		st.filterID.Estimate = rows
+		st.filterID.Estimate = estimate.Rows
 		if known, ok := s.statistics.Get(st.filterID); ok && known.Fetch > 0 {
 			st.filter = known
 		}
@@ -241,8 +284,8 @@ func (s *search) fetchPassing() error {
 
 	p, started := &passing{vectors: s.view.Vectors.Subset(), nulls: s.view.Nulls.Subset()}, time.Now()
 	err := s.session.Passing(limit, st.filter.Rows, func(key []byte) {
-		if p.rows++; key != nil && !p.vectors.Add(key) && !p.nulls.Add(key) && len(p.others) <= maxCandidates {
-			p.others = append(p.others, bytes.Clone(key))
+		if p.rows++; key != nil && !p.vectors.Add(key) && !p.nulls.Add(key) && !p.isFull() {
+			p.others, p.otherBytes = append(p.others, bytes.Clone(key)), p.otherBytes+len(key)
 		}
 	})
 	st.spent += st.filter.Fetch
@@ -250,7 +293,7 @@ func (s *search) fetchPassing() error {
 	switch {
 	case err != nil:
 		return err
-	case len(p.others) > maxCandidates:
+	case p.isFull():
 		return fallback.Because(fallback.Candidates)
 	case p.rows >= limit:
 		st.filter, st.want = st.filter.Underestimated(), widened
@@ -280,8 +323,8 @@ func (s *search) widen() {
 }
 
 // widenAtOnce asks more of the index before anything was fetched, because even the best case is not complete.
-func (s *search) widenAtOnce() {
-	if st := &s.strategy; !s.turnExact(s.bestCase()) {
+func (s *search) widenAtOnce(bestCase Page) {
+	if st := &s.strategy; !s.turnExact(bestCase) {
 		st.tried, st.want = st.want, cost.Growth*max(st.want, len(s.candidates.hits)/2)
 	}
 }

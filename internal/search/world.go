@@ -5,14 +5,17 @@ import (
 
 	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/mvcc"
+	"github.com/pgsindi/pgsindi/internal/search/cost"
 )
 
 // A Session runs statements that are derived from the client's, on the client's own connection.
 type Session interface {
 	// Fetch runs the search in Postgres.
 	Fetch(Fetch) (Page, error)
-	// Estimate asks Postgres's planner how many rows pass the filter, and what finding them costs.
-	Estimate() (rows, cost float64, err error)
+	// Estimate asks Postgres's planner about the rows that pass the filter.
+	Estimate() (cost.Estimate, error)
+	// TiesNeedSort reports whether a fetch of Zeros or Nulls would read and sort all rows that tie, for want of an index with their order.
+	TiesNeedSort(What) (bool, error)
 	// Passing visits the key of each row that passes the filter, up to limit rows. The key is valid only
 	// during the visit, and is nil for a row that an outer join added. About expected rows should pass.
 	Passing(limit int, expected float64, visit func(key []byte)) error

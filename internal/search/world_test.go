@@ -56,6 +56,8 @@ type world struct {
 	tooLargeRows bool
 	staleOpens   int
 	recent       [][]byte
+	// unsorted is set if no index gives the order of rows that tie.
+	unsorted bool
 
 	view    *View
 	viewed  int // the number of commits that the view has
@@ -156,7 +158,8 @@ func (w *world) Fetch(f Fetch) (page Page, _ error) {
 }
 
 // Estimate plans as if the filter had a B-tree.
-func (w *world) Estimate() (rows, cost float64, _ error) {
+func (w *world) Estimate() (cost.Estimate, error) {
+	var rows float64
 	w.calls = append(w.calls, "estimate")
 	for _, r := range w.now() {
 		if w.passes(r) {
@@ -164,7 +167,12 @@ func (w *world) Estimate() (rows, cost float64, _ error) {
 		}
 	}
 	rows = cmp.Or(w.estimate, rows)
-	return rows, min(rows, float64(len(w.now()))/8), nil
+	return cost.Estimate{Rows: rows, Cost: min(rows, float64(len(w.now()))/8)}, nil
+}
+
+func (w *world) TiesNeedSort(What) (bool, error) {
+	w.calls = append(w.calls, "explain")
+	return w.unsorted, nil
 }
 
 func (w *world) Passing(limit int, _ float64, visit func([]byte)) error {

@@ -71,3 +71,12 @@ func TestPartitionChangesBeforeTheFetch(t *testing.T) {
 		harness.WantEqual(t, "searches left to Postgres after "+change, c.Searches("left to Postgres")-before, 1)
 	}
 }
+
+func TestCommitToATableOfTheFilter(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.JSONB, 3000)
+	s.Direct.Exec("UPDATE docs SET embedding = jsonb_build_object('w', id); CREATE TABLE allowed AS SELECT generate_series(1, 10) AS id; ANALYZE")
+	c := s.Linked().Serve().Searcher()
+	const sql = `SELECT id FROM docs WHERE id IN (SELECT id FROM allowed) ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 1`
+	c.Finds(sql, harness.Simple)
+	harness.WantEqual(t, "the best row", s.CommitDuringSearch(c, sql, "pgsindi_score", "UPDATE allowed SET id = 2000 WHERE id = 10"), "2000")
+}

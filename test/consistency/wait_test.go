@@ -100,3 +100,13 @@ func TestOnlySoManyFallbacksRun(t *testing.T) {
 	pgtest.Eventually(t, "the counts", func() bool { return c.Status()[0].State == "ready" })
 	harness.WantMention(t, c.Status()[0].Detail, "3 answered, 7 left")
 }
+
+// The snapshot will never see the table as the index has it, so there is nothing to wait for.
+func TestNoWaitUnderASnapshotFromBeforeAPartition(t *testing.T) {
+	s := harness.NewSite(t).Tenants(3, 300).Serve("--build-wait", "1h")
+	c := s.Searcher()
+	c.Exec("SET sindi.fallback = error; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+	s.Direct.Exec("CREATE TABLE docs_9 PARTITION OF docs FOR VALUES IN (9)")
+	c.Watcher.AwaitReady(1)
+	harness.WantMention(t, c.Refusal("SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 3").Message, "since the transaction's snapshot")
+}

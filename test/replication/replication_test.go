@@ -123,7 +123,10 @@ func TestSnapshotBesideWrites(t *testing.T) {
 		harness.WantEqual(t, "the best row", c.Value(bestEmbedding), `{"w": 9}`)
 		c.Exec("COMMIT")
 	}
-	harness.WantEqual(t, "searches that the index answered", c.Answered(), 200)
+	// If many rows change between a snapshot and its search, a scan of so small a table costs less.
+	if c.Handled() != 200 || c.Answered() < 150 {
+		t.Errorf("of 200 searches: %+v", c.Watcher.Status())
+	}
 }
 
 func TestPostgresAnswersWhileTheIndexBuilds(t *testing.T) {

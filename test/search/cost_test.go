@@ -13,12 +13,11 @@ import (
 
 // The tests in this file show that a search reads and locks little more than it would without the proxy.
 
+const lockedPartitions = `SELECT relation::regclass::text FROM pg_locks WHERE pid = pg_backend_pid() AND relation::regclass::text ~ '^docs_\d+$' ORDER BY 1`
+
 func TestSearchLocksOnlyThePartitionsThatPostgresWould(t *testing.T) {
 	c := harness.NewSite(t).Tenants(12, 1500).Serve().Searcher()
-	const (
-		order  = " ORDER BY sparse_ip(embedding, '{1:1}/300'), id, tenant LIMIT 3"
-		locked = `SELECT relation::regclass::text FROM pg_locks WHERE pid = pg_backend_pid() AND relation::regclass::text ~ '^docs_\d+$' ORDER BY 1`
-	)
+	const order = " ORDER BY sparse_ip(embedding, '{1:1}/300'), id, tenant LIMIT 3"
 	for sql, args := range map[string][]any{
 		"SELECT id FROM docs WHERE tenant = 7" + order:                               {harness.Simple},
 		"SELECT id FROM docs WHERE tenant = $1" + order:                              {pgx.QueryExecModeDescribeExec, 7},
@@ -30,7 +29,7 @@ func TestSearchLocksOnlyThePartitionsThatPostgresWould(t *testing.T) {
 		for run := range 8 {
 			c.Both([]string{"BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ", "BEGIN; SELECT pg_current_xact_id()"}[run%3])
 			c.Finds(sql, args...)
-			if got, want := c.Rows(locked), c.Oracle.Rows(locked); !slices.Equal(got, want) || len(want) > 3 {
+			if got, want := c.Rows(lockedPartitions), c.Oracle.Rows(lockedPartitions); !slices.Equal(got, want) || len(want) > 3 {
 				t.Errorf("%s, run %d: locked %v, and Postgres alone %v", sql, run, got, want)
 			}
 			c.Both("COMMIT")
@@ -125,4 +124,64 @@ func TestSearchThatGivesUpIsAFallback(t *testing.T) {
 	harness.WantEqual(t, "the outcome", wantFewReads(c, sql, vector), "left")
 	c.Exec("SET sindi.fallback = error")
 	harness.WantMention(t, c.Refusal(sql, vector).Message, "would cost more than a scan")
+}
+
+func TestJoinsAndPoliciesLockNoOtherPartition(t *testing.T) {
+	s := harness.NewSite(t).Tenants(12, 1500)
+	s.Admin.Exec("ALTER ROLE " + s.Replicator + " BYPASSRLS")
+	reader := s.Role("reader")
+	s.Direct.Exec(`ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY seen ON docs USING (title <> 'title 1'); GRANT SELECT ON docs TO ` + reader + `;
+		CREATE TABLE flat AS SELECT tenant * 10000 + id AS k, * FROM docs; ALTER TABLE flat ADD PRIMARY KEY (k); ANALYZE flat;
+		SELECT sindi.create_index('flat', 'embedding')`)
+	s.Serve()
+	const order = " ORDER BY sparse_ip(f.embedding, '{1:1}/300'), f.id, f.tenant LIMIT 3"
+	for sql, role := range map[string]string{
+		"SELECT id FROM docs f WHERE tenant = 7":                                                          reader,
+		"SELECT k FROM flat f JOIN docs d ON d.tenant = f.tenant AND d.id = f.id WHERE f.tenant = 7":      s.Owner,
+		"SELECT k FROM flat f JOIN docs d USING (tenant, id) WHERE f.tenant = 7":                          s.Owner,
+		"SELECT k FROM flat f WHERE f.tenant = 7 AND (f.tenant, f.id) IN (SELECT tenant, id FROM docs d)": s.Owner,
+	} {
+		c := s.SearcherAs(role)
+		c.Both("BEGIN")
+		c.Finds(sql + order)
+		harness.WantEqual(t, sql+": the partitions locked", c.Value(lockedPartitions), "docs_7")
+	}
+}
+
+// Postgres would have to scan for the rows that tie, or for the rows that pass, and then once more for the page.
+func TestNoSearchScansTwice(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.Sparsevec, 9000)
+	s.Direct.Exec("UPDATE docs SET embedding = format('{%s:%s}/300', CASE WHEN id < 4 THEN 1 ELSE 2 + id % 200 END, id)::sparsevec WHERE embedding IS NOT NULL")
+	s.Direct.Exec("VACUUM FULL ANALYZE docs")
+	c := s.Serve().Searcher()
+	for _, recall := range []string{"1", "0.99"} {
+		c.Exec("SET sindi.recall = " + recall)
+		for _, vector := range []string{"{1:1}/300", "{5:1,6:1,7:1,8:1,9:1,10:1,11:1,12:1,13:1,14:1,15:1,16:1}/300"} {
+			for _, rest := range []string{
+				"ORDER BY §, title LIMIT 10",
+				"WHERE tenant_id = 3 ORDER BY §, title LIMIT 10",
+				"WHERE title LIKE '%77%' ORDER BY §, title LIMIT 10",
+				"WHERE tenant_id % 20 = 3 ORDER BY §, title LIMIT 10",
+				"WHERE tenant_id % 2 = 1 ORDER BY §, title LIMIT 3000",
+				"WHERE tenant_id % 7 = 1 ORDER BY §, id LIMIT 1000",
+				"WHERE tenant_id % 3 = 1 ORDER BY §, id LIMIT 100",
+				"WHERE § < 0 AND tenant_id = 3 ORDER BY §, id LIMIT 10",
+			} {
+				c.Both("BEGIN")
+				wantFewReads(c, "SELECT id FROM docs "+strings.ReplaceAll(rest, "§", "sparse_ip(embedding, $1)"), vector)
+				c.Both("COMMIT")
+			}
+		}
+	}
+	c.Both("BEGIN")
+	outcome := wantFewReads(c, "SELECT id FROM docs ORDER BY sparse_ip(embedding, '{1:1}/300'), title LIMIT 10")
+	harness.WantEqual(t, "a search whose ties no index orders", outcome, "scanned")
+}
+
+// A join can give a search in a subquery more rows than a restricted statement has room for.
+func TestLongPageOfAJoin(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.Sparsevec, 200)
+	s.Direct.Exec("CREATE TABLE parts AS SELECT doc, part FROM generate_series(1, 200) doc, generate_series(1, 600) part; ANALYZE parts")
+	s.Serve().Searcher().Handles(`SELECT count(*) FROM (
+		SELECT id, part FROM docs JOIN parts ON doc = id ORDER BY sparse_ip(embedding, '{1:1}/300') LIMIT 110000) page`)
 }

@@ -240,3 +240,53 @@ func TestClientsRunNoCodeOfTheInstaller(t *testing.T) {
 		t.Errorf("the installer's code ran %d times, first: %s", len(calls), calls[0])
 	}
 }
+
+func TestForgedProbeGetsNoRankingOfAnotherColumn(t *testing.T) {
+	s, reader := secretSite(t)
+	s.Direct.Exec(`ALTER TABLE docs ADD private jsonb; UPDATE docs SET private = jsonb_build_object('ill', n), embedding = jsonb_build_object('ill', -n);
+		SELECT sindi.create_index('docs', 'private'); GRANT SELECT (id, embedding) ON docs TO ` + reader)
+	s.DialProxy(s.Owner).AwaitReady(3)
+	c := s.DialProxy(reader)
+	const sql = `SELECT id FROM docs ORDER BY sparse_ip(embedding, '{"ill": 1}') LIMIT 3`
+	c.Exec(forgeryKit)
+	c.Rows(sql)
+	forge(c, `SELECT a\.attnum,`, "SELECT 5::int2,")
+	for range 2 {
+		_, _ = c.Try(sql)
+		forge(c, "^$", "")
+	}
+	wantNoHiddenKey(c, "with the number of a column that it may not read")
+}
+
+// The owner of a schema can rename it in the middle of a search, and have the table's name mean a view of its own.
+func TestRowSecurityForTheOwnerOfTheSchema(t *testing.T) {
+	s, reader := secretSite(t)
+	s.Admin.Exec("CREATE SCHEMA app AUTHORIZATION " + reader + "; GRANT USAGE ON SCHEMA app TO PUBLIC; ALTER TABLE docs SET SCHEMA app")
+	s.Direct.Exec("ALTER TABLE app.docs ENABLE ROW LEVEL SECURITY; CREATE POLICY seen ON app.docs USING (NOT secret); GRANT SELECT ON app.docs TO " + reader)
+	c, sql := s.SearcherAs(reader), searchOfSecrets("app.docs", "true")
+	c.Relays(sql)
+	harness.WantMention(t, c.Value("EXPLAIN "+sql), "owns the table's schema")
+	s.Admin.Exec("ALTER SCHEMA app OWNER TO " + s.Owner)
+	c.Finds(sql)
+}
+
+func TestForgedKeysDoNotFillTheProxysMemory(t *testing.T) {
+	s, reader := secretSite(t)
+	for _, keys := range []string{"repeat('x', 50000) || n FROM generate_series(1, 1000) n", "repeat('x', 20000000) || n FROM generate_series(1, 2) n"} {
+		c, sql := s.DialProxy(reader), searchOfSecrets("open", "abs(n) < 5")
+		c.Exec(forgeryKit + "; SET sindi.fallback = error")
+		c.Rows(sql)
+		c.Rows(sql)
+		forge(c, `^SELECT [^(]*pgsindi_key0 FROM open .*LIMIT \(SELECT.*$`, "SELECT "+keys)
+		harness.WantEqual(t, "the error for "+keys, c.Refusal(sql).Code, "55000")
+	}
+}
+
+func TestProbeThatIsRefusedIsAFallback(t *testing.T) {
+	s := harness.NewSite(t).Docs(corpus.JSONB, 300).Serve("--fallback", "error")
+	c := s.Searcher()
+	s.Admin.Exec("REVOKE EXECUTE ON FUNCTION pg_current_wal_insert_lsn() FROM PUBLIC")
+	harness.WantMention(t, c.Refusal(harness.BestOfW).Message, "could not run the proxy's probe")
+	s.Admin.Exec("CREATE SCHEMA shut; CREATE TABLE shut.docs (LIKE docs)")
+	harness.WantMention(t, c.Refusal(strings.Replace(harness.BestOfW, "docs", "shut.docs", 1), harness.Simple).Message, "permission denied for schema")
+}

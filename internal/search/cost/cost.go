@@ -96,5 +96,8 @@ func (b Budget) AllowsAttempt(cost float64) bool { return b.spent+cost <= wasteS
 // AllowsFinish reports whether a step that is nearly sure to answer the search is as good as a scan.
 func (b Budget) AllowsFinish(cost float64) bool { return cost <= b.scan+b.slack }
 
+// AllowsSecondScan reports whether a scan is so quick that one more makes no difference.
+func (b Budget) AllowsSecondScan() bool { return b.scan <= b.slack/2 }
+
 // SpareKeys returns how many keys of rows that pass can be received for a small share of a scan.
 func (b Budget) SpareKeys() int { return int(wasteShare / 2 * b.scan / key) }

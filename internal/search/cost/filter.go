@@ -33,9 +33,22 @@ type Filter struct {
 	since time.Time
 }
 
-// Estimated returns f with the estimates of Postgres's planner for a table of so many rows.
-func (f Filter) Estimated(rows, plannerCost float64, tableRows int) Filter {
-	f.Rows, f.Fetch = rows, roundTrip+plannerUnit*plannerCost+key*rows
+// An Estimate is what Postgres's planner expects of finding the rows that pass a filter.
+type Estimate struct {
+	// Cost is in the planner's units.
+	Rows, Cost float64
+	// SeqScan is set if the plan reads the whole table.
+	SeqScan bool
+}
+
+// Estimated returns f with the planner's estimate for a table of so many rows.
+func (f Filter) Estimated(e Estimate, tableRows int) Filter {
+	finding := plannerUnit * e.Cost
+	if e.SeqScan {
+		// The planner's units count the processor's time for little.
+		finding = max(finding, row*float64(tableRows))
+	}
+	f.Rows, f.Fetch = e.Rows, roundTrip+finding+key*e.Rows
 	return f.withSpread(tableRows)
 }
 

@@ -1,7 +1,6 @@
 package probe
 
 import (
-	"slices"
 	"strconv"
 
 	"github.com/jackc/pglogrepl"
@@ -102,18 +101,38 @@ func readPosition(row pgwire.Row) (p mvcc.Position, err error) {
 
 // Rights are those of a role that has only column privileges on a table, or is bound by its policies.
 type Rights struct {
-	// Schema and Name name the table in a way that the session cannot redirect.
+	// Schema and Name name the table in a way that search_path and temporary tables cannot redirect.
 	Schema, Name string
-	readable     []string
+	// MayRename is set if the session could still put another table under that name: it may act
+	// as the schema's owner, and not as the table's, who may see all rows in any case.
+	MayRename bool
+	readable  map[string]string // the number of each column that the role may select, by its name
 }
 
 // MayRead reports whether the role may select a column. All may be selected if r is nil.
-func (r *Rights) MayRead(column string) bool { return r == nil || slices.Contains(r.readable, column) }
+func (r *Rights) MayRead(column string) bool { return r == nil || r.readable[column] != "" }
 
-const rightsColumns = 3
+// MayScore reports whether the role may select a column, which must have the
+// number that the table's Catalog gives. That number picks the index, and is the session's word.
+func (t *Table) MayScore(column string) bool {
+	return t.Rights == nil || t.Rights.readable[column] == strconv.Itoa(int(t.Attnum))
+}
+
+// The columns of rightsSQL.
+const (
+	rightsSchema = iota
+	rightsName
+	rightsMayRename
+	rightsColumnName
+	rightsColumnNumber
+	rightsColumns
+)
 
 // rightsSQL has a row for each column that the role may select.
-var rightsSQL = schema.Qualify(`SELECT names[1], names[2], a.attname
+var rightsSQL = schema.Qualify(`SELECT names[1], names[2],
+	(SELECT @pg_has_role(SESSION_USER, n.nspowner, 'MEMBER') AND NOT @pg_has_role(SESSION_USER, c.relowner, 'MEMBER')
+	   FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace WHERE c.oid @= $1),
+	a.attname, a.attnum
 FROM @pg_attribute a, @pg_identify_object_as_address('@pg_class'::@regclass::@oid, $1, 0) AS address (type, names)
 WHERE a.attrelid @= $1 AND @has_column_privilege($1, a.attnum, 'SELECT')`)
 
@@ -122,6 +141,7 @@ func rightsQuery(table uint32) pgwire.Query {
 }
 
 func (r *Rights) read(row pgwire.Row) error {
-	r.Schema, r.Name, r.readable = string(row[0]), string(row[1]), append(r.readable, string(row[2]))
+	r.Schema, r.Name, r.MayRename = string(row[rightsSchema]), string(row[rightsName]), isTrue(row[rightsMayRename])
+	r.readable[string(row[rightsColumnName])] = string(row[rightsColumnNumber])
 	return nil
 }

@@ -95,7 +95,7 @@ func Run(session Asker, searches []*planner.Search, neededDetails bool, mayBeInd
 			}
 		}
 		if !t.WholeTable || t.RowSecurity {
-			t.Rights = new(Rights)
+			t.Rights = &Rights{readable: map[string]string{}}
 			second.add(rightsQuery(t.OID), rightsColumns, t.Rights.read)
 		}
 		if t.RowSecurity {

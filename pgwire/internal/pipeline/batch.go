@@ -113,10 +113,14 @@ type Exchange struct {
 	row  pgproto3.DataRow // reused for Visit
 }
 
+// maxVisited is the size from which a row counts against maxHeld although it is only visited.
+const maxVisited = 64 << 10
+
 // Consume takes the pump's current message.
 func (x *Exchange) Consume(p *frame.Pump) error {
 	visited := p.Type == frame.DataRow && x.Visit != nil
-	if !visited {
+	// A visited row is not kept, but a large one still has to be read into memory.
+	if !visited || p.Size > maxVisited {
 		x.held += p.Size
 	}
 	if x.held > maxHeld {

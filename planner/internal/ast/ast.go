@@ -124,3 +124,30 @@ func NullsFirst(key *pg.SortBy) bool {
 	nulls := key.GetSortbyNulls()
 	return nulls == pg.SortByNulls_SORTBY_NULLS_FIRST || Descending(key) && nulls != pg.SortByNulls_SORTBY_NULLS_LAST
 }
+
+// AnyColumn stands for the columns that a NATURAL join uses, which only the catalog knows.
+const AnyColumn = "*"
+
+// ColumnNames returns the names, without qualifiers, of the columns that some expressions or FROM items mention.
+func ColumnNames(nodes ...*pg.Node) map[string]bool {
+	names := map[string]bool{}
+	for _, root := range nodes {
+		Walk(root, func(node proto.Message) bool {
+			switch n := node.(type) {
+			case *pg.ColumnRef:
+				_, name := SplitName(n.GetFields())
+				names[name] = true
+			case *pg.JoinExpr:
+				for _, name := range n.GetUsingClause() {
+					names[name.GetString_().GetSval()] = true
+				}
+				if n.GetIsNatural() {
+					names[AnyColumn] = true
+				}
+			}
+			return true
+		})
+	}
+	delete(names, "") // a star
+	return names
+}

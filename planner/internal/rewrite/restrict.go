@@ -32,20 +32,24 @@ func (w *Writer) whereGivenKeys() *pg.Node {
 // stay visible if they may become joins, or if they may prune partitions.
 func (w *Writer) filter() []*pg.Node {
 	conditions := ast.Conjuncts(w.Stmt.GetWhereClause())
+	isOwn := func(condition *pg.Node) bool {
+		return len(w.Sources) == 1 && !ast.Has[*pg.SubLink](condition) || w.Table.Owns(condition)
+	}
+	// Postgres carries a condition over a join, where it may prune the partitions of another table.
+	pruning := ast.ColumnNames(append(slices.DeleteFunc(slices.Clone(conditions), isOwn), w.Stmt.GetFromClause()...)...)
+	for _, column := range w.key {
+		pruning[column.Name] = pruning[column.Name] || column.Partitions
+	}
 	for i, condition := range conditions {
-		if (len(w.Sources) == 1 && !ast.Has[*pg.SubLink](condition) || w.Table.Owns(condition)) && !w.mayPrune(condition) {
+		mayPrune := pruning[ast.AnyColumn]
+		for name := range ast.ColumnNames(condition) {
+			mayPrune = mayPrune || pruning[name]
+		}
+		if isOwn(condition) && !mayPrune {
 			conditions[i] = unindexed(condition)
 		}
 	}
 	return conditions
-}
-
-// mayPrune reports whether a condition mentions a column by which the table may be partitioned.
-func (w *Writer) mayPrune(condition *pg.Node) bool {
-	return slices.ContainsFunc(ast.All[*pg.ColumnRef](condition), func(column *pg.ColumnRef) bool {
-		_, name := ast.SplitName(column.GetFields())
-		return slices.ContainsFunc(w.key, func(c KeyColumn) bool { return c.Partitions && c.Name == name })
-	})
 }
 
 // unindexed returns COALESCE(condition, false), which passes the same rows but cannot use an index.

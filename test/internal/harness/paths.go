@@ -127,7 +127,7 @@ func (r *protocolReader) request(kind byte, body []byte) {
 	switch kind {
 	case 'P':
 		var parse pgproto3.Parse
-		if parse.Decode(body) == nil && strings.Contains(parse.Query, "pgsindi_score") {
+		if parse.Decode(body) == nil && strings.Contains(parse.Query, "pgsindi_score") && !strings.HasPrefix(parse.Query, "EXPLAIN") {
 			r.rewritten[parse.Name] = parse.Query
 		} else {
 			delete(r.rewritten, parse.Name)
