@@ -1,13 +1,13 @@
 PG ?= 18
 FUZZTIME ?= 30s
-GOLANGCI_VERSION := v2.15.0
-GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+GOLANGCI_VERSION := 2.12.2
+GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 
 # Goes before a command whose tests need Postgres with pgvector.
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(go run ./internal/pgtest/fetch $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
-.PHONY: dist test-arm64 test-citus bench-citus record-release
+.PHONY: dist test-arm64 test-citus bench-citus record-release lint-go lint-python lint-tools
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -35,12 +35,18 @@ test-arm64: ## Test the kernels and the index for arm64 (needs qemu-user)
 	@command -v qemu-aarch64 >/dev/null || { echo 'make test-arm64 needs qemu-aarch64; on Debian, install qemu-user' >&2; exit 1; }
 	GOOS=linux GOARCH=arm64 CGO_ENABLED=0 go test -exec qemu-aarch64 -count=1 -timeout 1h ./simd/... ./index/...
 
-lint: $(GOLANGCI_LINT) .cache/venv-lint/ready ## Run the linters and go vet, for arm64 too
+lint: lint-go lint-python ## Run the linters and go vet, for arm64 too
+
+lint-tools: $(GOLANGCI_LINT) .cache/venv-lint/ready
+
+lint-go: $(GOLANGCI_LINT)
 	"$(abspath $(GOLANGCI_LINT))" run ./...
 	cd simd/gen && "$(abspath $(GOLANGCI_LINT))" run ./...
 	cd test/clients/go && "$(abspath $(GOLANGCI_LINT))" run ./...
 	go vet -tags clients,citus ./...
 	GOARCH=arm64 go vet ./simd/... ./index/...
+
+lint-python: .cache/venv-lint/ready
 	.cache/venv-lint/bin/ruff check test/peers test/clients/python
 	.cache/venv-lint/bin/ruff format --check test/peers test/clients/python
 	.cache/venv-lint/bin/mypy --config-file test/peers/pyproject.toml test/peers
@@ -82,8 +88,13 @@ clean: ## Remove what was built and fetched
 	go run ./internal/pgtest/fetch -remove
 	rm -rf bin dist .cache test/clients/node/node_modules
 
+# Building it takes minutes, so conda-forge's binary is preferred.
 $(GOLANGCI_LINT):
-	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+ifneq ($(shell command -v micromamba),)
+	micromamba create --yes --quiet --prefix "$(abspath $(@D)/..)" --override-channels --channel conda-forge golangci-lint=$(GOLANGCI_VERSION)
+else
+	GOBIN="$(abspath $(@D))" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_VERSION)
+endif
 
 .cache/venv-%/ready: test/peers/requirements-%.txt test/peers/requirements.txt
 	python3 -m venv --clear $(@D)

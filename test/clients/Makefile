@@ -1,9 +1,11 @@
 # Installs what the programs here need. The Makefile at the top runs this, and then ../clients_test.go.
 CACHE := $(abspath ../../.cache/clients)
 
-.PHONY: all go
+.PHONY: all go packages
 
-all: go node/node_modules/ready ../../.cache/clients/venv/ready ../../.cache/clients/jars/ready
+all: go packages
+
+packages: node/node_modules/ready ../../.cache/clients/venv/ready ../../.cache/clients/jars/ready
 
 go:
 	go build -C go -buildvcs=false -o "$(CACHE)/bin/" ./...
