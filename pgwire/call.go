@@ -292,8 +292,10 @@ func (c *Call) conclude(b *pipeline.Batch, result *Result, outcome error) bool {
 		return true
 	case outcome != nil || result == nil || c.failed != nil:
 		c.closePortal(b)
-		if c.simple && c.begun && c.failed == nil && c.state.Transaction == pipeline.TxIdle {
-			// End our implicit transaction. From Postgres 18 on, the client's Query would join it and leave it open.
+		if c.simple && c.begun && (c.failed == nil || c.InBlock()) {
+			// Outside BEGIN this ends our implicit transaction. From Postgres 18 on, the client's
+			// Query would join that and leave it open. Inside BEGIN a cancel request may hit the
+			// RELEASE, and without a Sync Postgres would then skip the Query and never answer it.
 			b.Silent(&pgproto3.Sync{})
 		}
 		return false

@@ -173,3 +173,23 @@ func TestCallbacks(t *testing.T) {
 		c.expectCalls(1, 1)
 	})
 }
+
+// A cancel request, such as that of SetTimeout, can hit the RELEASE that ends a call inside
+// BEGIN. Here the RELEASE fails for another reason, which needs no lucky timing.
+func TestRelayedQueryEndsIfReleaseFails(t *testing.T) {
+	pg, err := pgtest.Start(pgtest.Options{})
+	check(t, err)
+	defer pg.Stop()
+	c := newCallbackTest(t, pg, func(_ context.Context, call *Call) (*Result, error) {
+		_, err := call.Ask(Query{SQL: "RELEASE pgsindi"})
+		return nil, errors.Join(err, errRelay)
+	})
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	check(t, c.client.Exec(ctx, "BEGIN").Close())
+	if err := c.client.Exec(ctx, blockedSQL).Close(); err == nil || c.client.TxStatus() != 'E' {
+		t.Fatalf("the statement ended with %v, in status %c", err, c.client.TxStatus())
+	}
+	c.expectCalls(1, 1)
+	check(t, c.client.Exec(ctx, "ROLLBACK").Close())
+}

@@ -129,7 +129,7 @@ func (l *Login) isPeer() (peer bool, err error) {
 		// Before Postgres 16 only pg_hba.conf can tell. If the role may not read it, assume the worst.
 		question = "SELECT pg_catalog.min('peer:') FROM pg_catalog.pg_hba_file_rules WHERE auth_method = 'peer'"
 	}
-	if _, err := l.Server.Conn.Write(frame.Encode(nil, &pgproto3.Query{String: question})); err != nil {
+	if _, err := l.Server.Write(frame.Encode(nil, &pgproto3.Query{String: question})); err != nil {
 		return false, err
 	}
 	peer = true

@@ -51,7 +51,7 @@ func startSCRAM(password string, upstream *tls.ConnectionState) (mechanism strin
 
 // stepSCRAM sends one SCRAM message, reads Postgres's reply, and returns the next message's data.
 func (l *Login) stepSCRAM(conversation *scram.ClientConversation, message pgproto3.FrontendMessage, expected uint32) (string, error) {
-	if _, err := l.Server.Conn.Write(frame.Encode(nil, message)); err != nil {
+	if _, err := l.Server.Write(frame.Encode(nil, message)); err != nil {
 		return "", err
 	}
 	if err := l.relayUntil(frame.Authentication); err != nil {
