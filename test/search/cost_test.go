@@ -118,12 +118,30 @@ func TestSearchThatGivesUpIsAFallback(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.Sparsevec, 9000)
 	vector := harness.NewVectors(corpus.Sparsevec, 2).Next(90)
 	s.Direct.Exec("UPDATE docs SET tenant_id = -1 WHERE id IN (SELECT id FROM docs ORDER BY sparse_ip(embedding, $1) LIMIT 8000)", vector)
-	c := s.Serve().Searcher()
+	c := s.Serve("--max-fallbacks", "1").Searcher()
 	const sql = "SELECT id FROM docs WHERE tenant_id + 1 <> 0 ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
 	c.Both("SET DateStyle = German; BEGIN")
 	harness.WantEqual(t, "the outcome", wantFewReads(c, sql, vector), "left")
 	c.Exec("SET sindi.fallback = error")
 	harness.WantMention(t, c.Refusal(sql, vector).Message, "would cost more than a scan")
+
+	// Only a scan reaches a row that passes, where it stops for as long as the gate is shut.
+	s.Direct.Exec(`CREATE FUNCTION gate(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END';
+		SELECT pg_advisory_lock(1)`)
+	var outcomes []func() (string, error)
+	for range 2 {
+		other := s.DialProxy(s.Owner)
+		other.Exec("SET DateStyle = German")
+		outcomes = append(outcomes, other.Begin(strings.Replace(sql, "ORDER BY", "AND gate(tenant_id) ORDER BY", 1), vector))
+	}
+	s.AwaitHeld(1)
+	s.Admin.Until("SELECT count(*) = 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'")
+	s.Direct.Exec("SELECT pg_advisory_unlock(1)")
+	for _, outcome := range outcomes {
+		rows, err := outcome()
+		harness.Must(t, err)
+		harness.WantEqual(t, "the rows after the queue", rows, c.Oracle.Value(sql, vector))
+	}
 }
 
 func TestJoinsAndPoliciesLockNoOtherPartition(t *testing.T) {
