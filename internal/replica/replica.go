@@ -2,7 +2,7 @@
 // of them are ready. It knows nothing of clients or of their statements.
 //
 // One goroutine, the supervisor, polls the catalog and directs the packages below this one.
-// Each of these imports only packages that are listed after it:
+// Of these, each imports only the ones that are listed after it:
 //
 //	load          builds columns from their tables or from a checkpoint
 //	checkpointer  writes checkpoints, and manages the data directory's slots

@@ -43,16 +43,16 @@ func (e *LoginError) Error() string { return e.Cause + ". " + LoginFix }
 // caller anyway, or if the caller cannot become the proxy's role, a superuser or a role with REPLICATION.
 // Only an author can make another role an author, so no other role can invalidate the answer. PUBLIC is grantee 0.
 const callersQuery = `
-WITH follower AS (
+WITH callee AS (
 	SELECT n.oid AS namespace, n.nspowner, n.nspacl, f.proowner, f.proacl FROM pg_namespace n JOIN pg_proc f ON f.pronamespace = n.oid
 	 WHERE n.nspname = 'sindi' AND f.proname = 'follow_shard' AND f.pronargs = 1 AND f.proargtypes[0] = 'oid'::regtype),
-tables AS (SELECT c.oid, c.relowner, c.relacl FROM follower JOIN pg_class c ON c.relnamespace = namespace),
+tables AS (SELECT c.oid, c.relowner, c.relacl FROM callee JOIN pg_class c ON c.relnamespace = namespace),
 owners (oid) AS (
-	SELECT nspowner FROM follower
-	UNION SELECT f.proowner FROM follower JOIN pg_proc f ON f.pronamespace = namespace
+	SELECT nspowner FROM callee
+	UNION SELECT f.proowner FROM callee JOIN pg_proc f ON f.pronamespace = namespace
 	UNION SELECT relowner FROM tables
 	UNION SELECT f.proowner FROM tables t JOIN pg_trigger g ON g.tgrelid = t.oid JOIN pg_proc f ON f.oid = g.tgfoid
-	UNION SELECT grantee FROM follower, aclexplode(nspacl) WHERE privilege_type = 'CREATE'
+	UNION SELECT grantee FROM callee, aclexplode(nspacl) WHERE privilege_type = 'CREATE'
 	UNION SELECT grantee FROM tables, aclexplode(relacl) WHERE privilege_type = 'TRIGGER'),
 authors AS (SELECT r.oid FROM pg_roles r JOIN owners o ON CASE WHEN o.oid = 0 THEN true ELSE pg_has_role(r.oid, o.oid, 'USAGE') END)
 SELECT caller.rolname::text, caller.rolname = session_user,
@@ -60,7 +60,7 @@ SELECT caller.rolname::text, caller.rolname = session_user,
 		CASE WHEN current_setting('server_version_num')::int >= 160000 THEN 'SET' ELSE 'MEMBER' END))
 	OR NOT EXISTS (SELECT FROM pg_roles r WHERE (r.rolsuper OR r.rolreplication OR r.rolname = session_user) AND pg_has_role(caller.oid, r.oid, 'MEMBER')),
 	caller.rolreplication OR pg_has_role(caller.oid, proowner, 'USAGE') OR EXISTS (SELECT FROM aclexplode(proacl) WHERE grantee = caller.oid)
-  FROM follower, pg_roles caller
+  FROM callee, pg_roles caller
  WHERE CASE WHEN $1 = '' THEN caller.rolname = session_user OR caller.oid = proowner ELSE caller.rolname::text = $1 END
  ORDER BY 2 DESC`
 
