@@ -4,12 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/pgsindi/pgsindi/internal/bigann"
+	"github.com/pgsindi/pgsindi/internal/corpus"
 )
 
 const (
@@ -21,15 +25,42 @@ const (
 	writingTurn = time.Second
 )
 
-// A writeLoad updates single rows directly in Postgres. Each gets the vector
-// that it already had, so the ground truth stays valid.
+// A writeLoad updates single rows directly in Postgres. Each update changes the
+// row's vector, since the proxy would skip one that did not.
 type writeLoad struct {
 	sql      string
 	sessions []*pgx.Conn
-	rows     [][2]string // id and vector
+	rows     []*writtenRow
 
 	done    atomic.Int64
 	elapsed time.Duration
+}
+
+// A writtenRow alternates between its own vector and the same vector with one more entry, whose
+// weight is too small to change the ground truth. A change of a weight that small would
+// not do: the index rounds weights, and would find the vector unchanged.
+type writtenRow struct {
+	id      string
+	vectors [2]string // the row's own, and the changed one
+	writes  atomic.Int64
+}
+
+func newWrittenRow(id int, v bigann.Vector, kind corpus.Type, dimensions int) *writtenRow {
+	const negligible, mostEntries = 1e-20, 16_000 // the latter is sparsevec's limit
+	var unused int32
+	for slices.Contains(v.Terms, unused) {
+		unused++
+	}
+	changed := v
+	if int(unused) < dimensions && len(v.Terms) < mostEntries {
+		changed = bigann.Vector{Terms: append(slices.Clone(v.Terms), unused), Weights: append(slices.Clone(v.Weights), negligible)}
+	}
+	return &writtenRow{id: strconv.Itoa(id), vectors: [2]string{kind.Literal(v, dimensions), kind.Literal(changed, dimensions)}}
+}
+
+// nextVector returns the vector that the row does not have now.
+func (r *writtenRow) nextVector() string {
+	return r.vectors[r.writes.Add(1)%2]
 }
 
 // measureWrites times the default search with and without writes beside it.
@@ -45,7 +76,7 @@ func (c *client) measureWrites(ctx context.Context, t *sqlTable) (*setting, erro
 		if err != nil {
 			return nil, err
 		}
-		load.rows = append(load.rows, [2]string{strconv.Itoa(row), t.kind.Literal(v, c.set.Dimensions)})
+		load.rows = append(load.rows, newWrittenRow(row, v, t.kind, c.set.Dimensions))
 	}
 
 	idle, busy := c.prepared(t, defaultRecall), c.prepared(t, defaultRecall)
@@ -72,8 +103,8 @@ func (w *writeLoad) beside(ctx context.Context, use func() error) error {
 		group.Go(func() error {
 			for n := i; sleep(pacing, time.Duration(n)*time.Second/writesPerSecond-time.Since(start)) == nil; n += len(w.sessions) {
 				row := w.rows[(first+n)%len(w.rows)]
-				if _, err := session.Exec(ctx, w.sql, row[0], row[1]); err != nil {
-					return fmt.Errorf("write row %s: %w", row[0], err)
+				if _, err := session.Exec(ctx, w.sql, row.id, row.nextVector()); err != nil {
+					return fmt.Errorf("write row %s: %w", row.id, err)
 				}
 				w.done.Add(1)
 			}

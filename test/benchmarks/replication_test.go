@@ -84,7 +84,7 @@ func (r *replicationBench) copyIn(table string, from io.Reader) {
 	harness.Must(r.T, err)
 }
 
-// whole joins the batches, less their inner headers and trailers.
+// whole joins the batches into one COPY, without the headers and trailers between them.
 func (r *replicationBench) whole() io.Reader {
 	const header, trailer = 19, 2
 	readers := []io.Reader{bytes.NewReader(r.batches[0][:header])}
@@ -94,7 +94,7 @@ func (r *replicationBench) whole() io.Reader {
 	return io.MultiReader(append(readers, bytes.NewReader([]byte{0xff, 0xff}))...)
 }
 
-// search returns once the index has answered, and so has every commit.
+// search returns once the index has answered, which means that it has caught up with every commit.
 func (r *replicationBench) search() {
 	c := r.DialProxy(r.Owner)
 	defer c.Close()
@@ -153,5 +153,6 @@ func (r *replicationBench) bulkWrites() {
 	keepUp("one COPY FROM, other table", func() { r.copyIn("other", r.whole()) })
 	r.Direct.Exec("DROP TABLE other")
 	r.Admin.Exec("CHECKPOINT")
-	keepUp("UPDATE of all rows", func() { r.Direct.Exec("UPDATE docs SET tenant_id = tenant_id + 1") })
+	// The vectors have to change, because the proxy skips an update that leaves a row's vector as it was.
+	keepUp("UPDATE of all rows", func() { r.Direct.Exec("UPDATE docs SET embedding = l2_normalize(embedding)") })
 }
