@@ -49,6 +49,9 @@ type Options struct {
 	Durable bool
 	// Password is the superuser's password. If it is empty, every role is trusted.
 	Password string
+	// Template, if set, is copied instead of running initdb. Its superuser has no
+	// password, so it cannot be combined with Password.
+	Template *Template
 }
 
 // A Server is a running Postgres. Its methods are safe for concurrent use.
@@ -82,7 +85,15 @@ func (s *Server) setUp(ctx context.Context, options Options) error {
 	if s.binDir, err = s.box.chooseBinDir(ctx, options); err != nil {
 		return err
 	}
-	if err := s.initdb(ctx); err != nil {
+	switch {
+	case options.Template == nil:
+		err = s.initdb(ctx)
+	case options.Password != "":
+		err = errors.New("a server that is copied from a template cannot have a password; leave out Template or Password")
+	default:
+		err = options.Template.copyTo(s.box)
+	}
+	if err != nil {
 		return err
 	}
 	if err := s.configure(options); err != nil {

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,6 +25,9 @@ type Options struct {
 	HBA []string
 	// Durable turns fsync on.
 	Durable bool
+	// OwnIdentifier gives the server a system identifier of its own, by running initdb for it.
+	// Other servers are copies of one data directory, and share their identifier.
+	OwnIdentifier bool
 }
 
 // A Server is a running Postgres whose superuser is postgres. It ends with the
@@ -43,15 +47,33 @@ func Start(options Options) (*Server, error) {
 		"max_replication_slots": "64",
 		"max_wal_senders":       "64",
 	}
+	if !options.Durable {
+		settings["wal_init_zero"] = "off" // so that a new WAL segment does not cost 16 MB of writes
+	}
 	maps.Copy(settings, options.Settings)
+	var template *localpg.Template
+	if !options.OwnIdentifier {
+		if template, err = sharedTemplate(); err != nil {
+			return nil, err
+		}
+	}
 	server, err := localpg.Start(context.Background(), localpg.Options{
-		BinDir: binDir, Settings: settings, HBA: options.HBA, Durable: options.Durable,
+		BinDir: binDir, Settings: settings, HBA: options.HBA, Durable: options.Durable, Template: template,
 	})
 	if err != nil {
 		return nil, err
 	}
 	return &Server{server}, nil
 }
+
+// sharedTemplate runs initdb once for all the servers of a test process.
+var sharedTemplate = sync.OnceValues(func() (*localpg.Template, error) {
+	binDir, err := BinDir()
+	if err != nil {
+		return nil, err
+	}
+	return localpg.NewTemplate(context.Background(), binDir)
+})
 
 // Stop ends the server and removes its files. Later calls do nothing.
 func (s *Server) Stop() {

@@ -57,3 +57,30 @@ func TestServer(t *testing.T) {
 		t.Errorf("the log lacks the rejected connection:\n%s", log)
 	}
 }
+
+func TestServersAreIndependent(t *testing.T) {
+	// start fails if a server has the table that an earlier one made.
+	start := func(options pgtest.Options) (identifier int64) {
+		server, err := pgtest.Start(options)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer server.Stop()
+		conn, err := pgx.Connect(t.Context(), server.URL("postgres", "postgres"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close(t.Context())
+		if _, err := conn.Exec(t.Context(), "CREATE TABLE made (); CHECKPOINT"); err != nil {
+			t.Fatal(err)
+		}
+		if err := conn.QueryRow(t.Context(), "SELECT system_identifier FROM pg_control_system()").Scan(&identifier); err != nil {
+			t.Fatal(err)
+		}
+		return identifier
+	}
+	first, second, own := start(pgtest.Options{}), start(pgtest.Options{}), start(pgtest.Options{OwnIdentifier: true})
+	if first != second || own == first {
+		t.Errorf("the identifiers are %d, %d and %d; want only the last to differ", first, second, own)
+	}
+}

@@ -13,7 +13,7 @@ import (
 )
 
 // BenchmarkCost times the searches that the index helps least, through the proxy and without it. A search
-// may take 1.3 times as long as Postgres alone, plus 1 ms. The last column is the share of that which it takes.
+// may take 1.3 times as long as Postgres alone, plus 1 ms. The last column is its time as a share of that budget.
 func BenchmarkCost(b *testing.B) {
 	pg := harness.OwnServer(b, pgtest.Options{Settings: map[string]string{"shared_buffers": "512MB", "max_locks_per_transaction": "256"}})
 	fmt.Printf("%-24s %-36s %-9s %9s %9s %6s\n", "table", "search", "outcome", "proxy", "alone", "share")
@@ -56,7 +56,7 @@ func BenchmarkCost(b *testing.B) {
 		c.Both("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
 		for _, every := range []int{100, 10, 5, 1} {
 			s.Direct.Exec("UPDATE docs SET embedding = $1 WHERE id % $2 = 0", harness.OneTerm(table.kind, int32(every), 1), every)
-			c.Watcher.Rows(harness.Top, vector) // which waits for the index to have that
+			c.Watcher.Rows(harness.Top, vector) // this search waits until the index has the change
 			race(fmt.Sprintf("old snapshot, 1 in %d changed", every), "SELECT id FROM docs ORDER BY § LIMIT 10", vector)
 		}
 		c.Both("COMMIT")

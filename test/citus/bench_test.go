@@ -97,7 +97,7 @@ func (c citusBench) bypassed(work func(*harness.Session)) {
 }
 
 func (c citusBench) compareSpeed() {
-	// The first half of the queries steers the recall, and the second is timed.
+	// The first half of the queries calibrates the recall, and the second is timed.
 	var ratios []float64
 	half := len(c.queries) / 2
 	c.timeSearches(c.DialDirect(c.Owner), 0, half)
@@ -113,7 +113,8 @@ func (c citusBench) compareSpeed() {
 	fmt.Printf("median ratio %.1f\n", slices.Sorted(slices.Values(ratios))[harness.BenchRounds/2])
 }
 
-// rebalance holds exact searches to Citus's own while a quarter of a worker's shards leave it and the rebalancer evens that out.
+// rebalance compares exact searches with those of Citus alone, while a quarter of a worker's shards
+// move away and the rebalancer evens the workers out again.
 func (c citusBench) rebalance() {
 	var want []string
 	c.bypassed(func(s *harness.Session) {
@@ -130,7 +131,7 @@ func (c citusBench) rebalance() {
 			s.Exec("COMMIT")
 		}
 		fmt.Printf("%s: %d exact searches compared\n", phase, searches)
-		if phase != "during" { // an index that goes takes its counts along
+		if phase != "during" { // the counts of a dropped index disappear with it
 			harness.WantEqual(c.T, "answers by the shards' indexes", c.answered()-before, searches**benchShards)
 		}
 	}

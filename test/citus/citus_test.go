@@ -141,7 +141,7 @@ func TestCitusDecoderIsNotTakenForPgoutput(t *testing.T) {
 	harness.WantEqual(t, "the best row", c.searcher().findsOn(4, "SELECT id FROM docs ORDER BY v <#> '{8:1}/300', id LIMIT 20")[0], "1")
 }
 
-// whileSearching has searches and writes go on during some work, and holds each search to a result.
+// whileSearching keeps searches and writes going during some work, and checks the result of each search.
 func (c *citus) whileSearching(sql string, work func()) {
 	s := c.DialDirect(c.Owner)
 	want := c.workers[0].Direct.Value(sql)

@@ -42,7 +42,7 @@ func newCitus(t testing.TB, settings map[string]string) *citus {
 
 func (c *citus) newNode(t testing.TB) *harness.Site {
 	t.Helper()
-	pg, err := pgtest.Start(pgtest.Options{Settings: c.settings, HBA: []string{"host all by_scram,shard_lister 127.0.0.1/32 scram-sha-256"}})
+	pg, err := pgtest.Start(pgtest.Options{OwnIdentifier: true, Settings: c.settings, HBA: []string{"host all by_scram,shard_lister 127.0.0.1/32 scram-sha-256"}})
 	if err != nil {
 		t.Fatalf("these tests need PGSINDI_TEST_PG_BIN to name the bin directory of a Postgres with Citus and pgvector: %v", err)
 	}
@@ -74,7 +74,7 @@ func (c *citus) nodeID(worker *harness.Site) int {
 	return c.Admin.Number("SELECT nodeid FROM pg_dist_node WHERE nodename = $1 AND nodeport = $2", hostAndPort(worker.PG.Addr())...)
 }
 
-// route starts a proxy before each of some workers, with the worker's own certificate, and has Citus use it.
+// route starts a proxy in front of each given worker, with the worker's own certificate, and makes Citus use it.
 func (c *citus) route(workers []*harness.Site, flags ...string) {
 	for _, worker := range workers {
 		dir := worker.Admin.Value("SHOW data_directory")
@@ -128,7 +128,7 @@ func (c *citus) answered() (total int) {
 	return total
 }
 
-// findsOn checks that the indexes of so many shards answer, with what Citus alone would.
+// findsOn checks that the indexes of the given number of shards answer, with what Citus alone would.
 func (s clusterSearcher) findsOn(shards int, sql string, args ...any) []string {
 	s.T.Helper()
 	before := s.cluster.answered()

@@ -73,7 +73,7 @@ func TestShardLoginWithAPassword(t *testing.T) {
 	n.place("docs", 2)
 	n.Admin.Exec("UPDATE pg_dist_local_group SET groupid = 1; UPDATE pg_dist_placement SET groupid = 1; CREATE ROLE asked ROLE " + n.Owner)
 
-	// What is listed already is served, and the status says what the rest needs.
+	// The shards that are already listed are served, and the status says what the other shards need.
 	c := n.Serve().DialProxy(n.Replicator)
 	c.AwaitStatus("ready", "")
 	c.AwaitFailed("Postgres asks for its password")

@@ -60,7 +60,7 @@ func (n mockNode) place(table string, shards ...int) {
 	}
 }
 
-// awaitIndexes waits until just these columns have an index, and that is ready.
+// awaitIndexes waits until exactly these columns have an index, and all of those indexes are ready.
 func awaitIndexes(s *harness.Session, names ...string) {
 	s.T.Helper()
 	pgtest.Eventually(s.T, fmt.Sprint("the indexes ", names), func() bool {
@@ -88,7 +88,7 @@ func TestProxyFollowsTheShards(t *testing.T) {
 	awaitIndexes(c.Session, "docs_1.v", "docs_2.v")
 	c.Finds(search("docs_1", "v"))
 
-	// One leaves and one comes, after the table and the column have got other names.
+	// One shard leaves and another arrives, after the table and the column have been renamed.
 	n.Direct.Exec("ALTER TABLE docs RENAME v TO w; ALTER TABLE docs_1 RENAME v TO w; ALTER TABLE docs_2 RENAME v TO w")
 	n.Direct.Exec("ALTER TABLE docs RENAME TO texts; ALTER TABLE docs_1 RENAME TO texts_1; ALTER TABLE docs_2 RENAME TO texts_2")
 	n.Admin.Exec("UPDATE pg_dist_placement SET groupid = 5 WHERE shardid = 1")
@@ -112,7 +112,7 @@ func TestProxyFollowsTheShards(t *testing.T) {
 	awaitIndexes(c.Session, "texts.j", "texts_3.j")
 	n.Admin.Exec("INSERT INTO pg_dist_partition VALUES ('texts')")
 
-	// Where no proxy runs, drop_index lets go of the shards itself.
+	// Where no proxy runs, drop_index removes the shards' indexes itself.
 	n.Proxy.Stop(syscall.SIGTERM)
 	n.Admin.Until("SELECT count(*) = 0 FROM pg_replication_slots WHERE database = current_database()")
 	n.Direct.Exec("SELECT sindi.drop_index('texts', 'j')")

@@ -21,7 +21,8 @@ import (
 
 var chaosTime = flag.Duration("chaos", 0, "for how long TestChaos goes on, after each event has happened once")
 
-// A chaos is writers and searchers at work on two tables, whatever happens to those, to Postgres or to the proxy.
+// A chaos keeps writers and searchers at work on two tables, while migrations change the tables
+// and faults strike Postgres and the proxy.
 type chaos struct {
 	*harness.Site
 	dir     string
@@ -35,7 +36,7 @@ type chaos struct {
 // chaosCounts counts the searches of one kind.
 type chaosCounts struct {
 	answered [len(chaosTables)]atomic.Int64
-	// Of the searches that Postgres answered, and those that differed from the oracle's.
+	// fallbacks counts the searches that Postgres answered, and differences those whose rows were not the oracle's.
 	fallbacks, differences atomic.Int64
 }
 
@@ -63,7 +64,7 @@ func newChaos(t *testing.T, flags ...string) *chaos {
 		CREATE TABLE part1 PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 1);
 		SELECT sindi.create_index('parted', 'v')`)
 	for _, table := range chaosTables {
-		// The proxy does not know the oracle's score for one of its own.
+		// The proxy does not recognize the function oracle as a score, so Postgres alone answers with it.
 		c.Direct.Exec(fmt.Sprintf(`CREATE FUNCTION %[1]s_of(s int, w float8) RETURNS %[2]s IMMUTABLE RETURN %[3]s;
 			CREATE FUNCTION oracle(a %[2]s, b %[2]s) RETURNS float8 IMMUTABLE RETURN sparse_ip(a, b);
 			INSERT INTO %[1]s SELECT n, n %% 5, NULL, %[1]s_of(n * 7, n / 500.0) FROM generate_series(1, %[4]d) n`,
@@ -132,14 +133,14 @@ func (c *chaos) rollBackSpilled() {
 	}
 	c.AwaitDecoding()
 	writer.Exec("ROLLBACK TO a; COMMIT")
-	c.awaitAnswers("a spill") // before another event has the table read again
+	c.awaitAnswers("a spill") // before another event reloads the table, which would hide a wrong index
 }
 
 func (c *chaos) events(r *rand.Rand) map[string]func() {
-	restartProxy := func(signal syscall.Signal, meanwhile func()) func() {
+	restartProxy := func(signal syscall.Signal, whileStopped func()) func() {
 		return func() {
 			c.Proxy.Stop(signal)
-			meanwhile()
+			whileStopped()
 			if r.IntN(5) > 0 {
 				c.start("--data-dir", c.dir)
 			} else {
@@ -159,7 +160,7 @@ func (c *chaos) events(r *rand.Rand) map[string]func() {
 		"kills in a row": restartProxy(syscall.SIGKILL, func() {
 			for range 3 {
 				c.start("--data-dir", c.dir)
-				time.Sleep(time.Duration(r.IntN(150)) * time.Millisecond) // to a moment of its start
+				time.Sleep(time.Duration(r.IntN(150)) * time.Millisecond) // so that the kill comes at a random moment of the start
 				c.Proxy.Stop(syscall.SIGKILL)
 			}
 		}),
@@ -177,7 +178,7 @@ func (c *chaos) events(r *rand.Rand) map[string]func() {
 				_, _ = c.Admin.Try("SELECT pg_create_physical_replication_slot('taken' || (random() * 1e9)::int)")
 			}
 			c.migrate("ALTER TABLE plain ALTER id TYPE int USING id + 0")
-			time.Sleep(time.Duration(r.IntN(500)) * time.Millisecond) // for the load to find none
+			time.Sleep(time.Duration(r.IntN(500)) * time.Millisecond) // so that the load finds no free slot
 			c.Admin.Exec("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name LIKE 'taken%'")
 		},
 	}
@@ -211,7 +212,7 @@ func TestChaos(t *testing.T) {
 	for deadline := time.Now().Add(*chaosTime); happened == 0 || time.Now().Before(deadline); {
 		for _, i := range r.Perm(len(names)) {
 			events[names[i]]()
-			// Some events come before the last one is got over.
+			// Some events strike before the proxy has recovered from the previous one.
 			if happened++; r.IntN(4) > 0 {
 				c.awaitAnswers(names[i])
 			}
@@ -237,7 +238,7 @@ func TestChaos(t *testing.T) {
 	}
 }
 
-// Without the wait, the same searches are stale.
+// With sindi.consistency = eventual the same searches return stale rows. This shows that TestChaos would notice them.
 func TestChaosNoticesAStaleSearch(t *testing.T) {
 	c := newChaos(t)
 	c.work("eventual")

@@ -95,7 +95,7 @@ func (w *chaosWorker) change() string {
 }
 
 func (w *chaosWorker) write() error {
-	// A fault may have come between the two phases.
+	// A fault may have come between PREPARE TRANSACTION and its commit.
 	if rows, err := w.direct.Try("SELECT FROM pg_prepared_xacts WHERE gid = $1", w.name); err != nil {
 		return err
 	} else if len(rows) > 0 {

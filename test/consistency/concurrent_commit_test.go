@@ -62,7 +62,7 @@ func TestPartitionChangesBeforeTheFetch(t *testing.T) {
 		"TRUNCATE low; INSERT INTO low SELECT jsonb_build_object('w', 1000 - n), 0, n FROM generate_series(1, 199) n",
 		`ALTER TABLE low SET UNLOGGED; UPDATE low SET embedding = jsonb_build_object('w', 2000 + id); ALTER TABLE low SET LOGGED`,
 	} {
-		// The index picks candidates, or overtake would not return. The change then puts it out of date.
+		// The index picks candidates, or CommitDuringSearch would not return. The change then puts it out of date.
 		c := s.Searcher()
 		before := c.Searches("left to Postgres")
 		got := s.CommitDuringSearch(c, harness.TopOfW, "pgsindi_score", change)

@@ -92,7 +92,7 @@ func TestStalledClientsHoldUpNoFallback(t *testing.T) {
 func TestWaitThatFailsIsNotCalledLag(t *testing.T) {
 	s := harness.OwnSite(t, map[string]string{"wal_writer_delay": "10s"}).Docs(corpus.JSONB, 300).Serve()
 	c := s.Searcher()
-	// The proxy cannot have the WAL flushed, which a search needs after an asynchronous commit.
+	// After an asynchronous commit a search needs the WAL flushed. Here the proxy's attempt to flush it fails.
 	s.Admin.Exec(`DO $$ DECLARE f regprocedure; BEGIN FOR f IN SELECT oid FROM pg_proc WHERE proname = 'pg_logical_emit_message' LOOP
 		EXECUTE format('REVOKE EXECUTE ON FUNCTION %s FROM PUBLIC', f); END LOOP; END $$`)
 	c.Exec("SET sindi.fallback = error; SET synchronous_commit = off")

@@ -22,7 +22,7 @@ func TestRepeatableReadSeesItsSnapshot(t *testing.T) {
 	c.Finds(harness.Top, query)
 	s.Direct.Exec("DELETE FROM docs WHERE id IN (SELECT id FROM ("+harness.Top+") best)", query)
 	s.Direct.Exec("INSERT INTO docs (id, embedding) SELECT -n, $1 FROM generate_series(1, 20) n", query)
-	// More rows than the proxy keeps the keys of.
+	// This changes more rows than the proxy remembers as recently changed.
 	s.Direct.Exec("INSERT INTO docs (id, embedding) SELECT n, '{}/300' FROM generate_series(1001, 52000) n")
 	s.Searcher().Finds(harness.Top, query)
 	c.Finds(harness.Top, query)
@@ -85,7 +85,7 @@ func TestTransactionsInProgress(t *testing.T) {
 		"SELECT pg_logical_emit_message(true, 'pgsindi', 'D'), pg_logical_emit_message(false, 'pgsindi', 'T')",
 	} {
 		s.Direct.Exec(step)
-		// This commit has the search wait for all that the step has written.
+		// This commit makes the search wait until the proxy has received all that the step has written.
 		s.Admin.Exec("SELECT pg_logical_emit_message(true, 'test', '')")
 		c.Finds(harness.TopOfW)
 	}
@@ -131,7 +131,7 @@ func TestIndexAheadOfSynchronousReplication(t *testing.T) {
 	pgtest.Eventually(t, "the delete to reach the index", func() bool { return *c.Status()[0].Rows == 293 })
 	harness.WantEqual(t, "the best row", c.Finds(harness.BestOfW)[0], "1")
 
-	// Nor does the proxy stand in for the standby, once the setting names it.
+	// The proxy must not acknowledge the commit in the standby's place, even when the setting names the proxy.
 	s.Configure("synchronous_standby_names", "*")
 	c.AwaitFailed("synchronous_standby_names")
 	harness.WantEqual(t, "waiting commits", s.Admin.Value("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"), "t")

@@ -66,7 +66,7 @@ func TestSearchWaitsForABuild(t *testing.T) {
 
 func TestOnlySoManyFallbacksRun(t *testing.T) {
 	s, finish := harness.Building(t, "--build-wait", "0", "--max-fallbacks", "2")
-	// Each search stops at its first row, for as long as the gate is shut.
+	// Each search blocks at its first row, until the test releases it.
 	s.Direct.Exec("CREATE FUNCTION gate() RETURNS bool STABLE LANGUAGE sql AS 'SELECT pg_advisory_xact_lock_shared(1) IS NOT NULL'")
 	const (
 		gated  = `SELECT id FROM docs WHERE gate() ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 1`
@@ -91,7 +91,7 @@ func TestOnlySoManyFallbacksRun(t *testing.T) {
 	crowd()
 	disperse()
 
-	// Those in the queue turn to the index once it is there.
+	// The searches in the queue are answered by the index once it is ready.
 	crowd()
 	finish()
 	s.Admin.Until(atGate, 5)

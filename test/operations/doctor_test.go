@@ -107,7 +107,7 @@ func TestUninstall(t *testing.T) {
 	harness.WantMention(t, uninstall(d.Replicator), "nothing was removed", "the role that installed")
 	harness.WantEqual(t, "what is left", d.Direct.Value(left), "1|2|1|1|300")
 
-	// A proxy that runs lets go of its slot by itself, and of its counts.
+	// A running proxy drops its slot and its counts by itself.
 	d.Searcher().Finds(harness.TopOfW)
 	harness.WantEqual(t, "the outcome", uninstall("postgres")[:7], "Removed")
 	harness.WantEqual(t, "what is left", d.Direct.Value(left), "0|0|0|0|300")

@@ -103,7 +103,7 @@ func TestRebuildKeepsServing(t *testing.T) {
 	c.Finds(harness.TopOfW)
 	c.AwaitStatus("ready", "rebuilding")
 
-	// No search falls back at the hand-over.
+	// No search falls back to Postgres while the new index replaces the old one.
 	c.Exec("SET sindi.fallback = error")
 	var done atomic.Bool
 	var searching sync.WaitGroup
@@ -122,7 +122,7 @@ func TestRebuildKeepsServing(t *testing.T) {
 	harness.WantEqual(t, "searches that were given keys from an index", d.Link.Paths(), harness.Paths{Ordinary: searches})
 	d.Expect(2, "it has been rebuilt")
 
-	// One that is asked for while the proxy is down follows its restart.
+	// A rebuild that is requested while the proxy is down happens after the proxy starts again.
 	d.Proxy.Stop(syscall.SIGTERM)
 	d.Direct.Exec(rebuild)
 	d.Start()

@@ -3,6 +3,8 @@ package operations
 import (
 	"fmt"
 	"os/exec"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -128,4 +130,19 @@ func TestCreateAndDropAreTransactional(t *testing.T) {
 	}
 	harness.WantMention(t, s.Direct.Refusal("SELECT sindi.drop_index('t', 'a')").Message, "has no index")
 	harness.WantMention(t, s.Direct.Refusal(`SELECT sindi.create_index('t', 'a'), sindi.create_index('t', 'a', '{"beta": 1}')`).Hint, "drop_index")
+}
+
+// Most tests run on a copy of a template database, which must not differ from a database in which install has run.
+func TestCopyOfTheTemplateIsLikeAFreshInstall(t *testing.T) {
+	dump := func(s *harness.Site) []string {
+		text, err := exec.Command(s.PG.Bin("pg_dump"), s.PG.URL("postgres", s.Database)).Output()
+		harness.Must(t, err)
+		// The key of \restrict is random.
+		text = regexp.MustCompile(`(?m)^\\(un)?restrict .*`).ReplaceAll(text, nil)
+		// The lines are sorted because the two databases got their grants in different orders.
+		return slices.Sorted(strings.SplitSeq(strings.ReplaceAll(string(text), s.Database+"_", "site_"), "\n"))
+	}
+	copied, fresh := dump(harness.NewSite(t)), dump(harness.EmptySite(t, harness.Cluster).Install())
+	harness.WantMention(t, strings.Join(fresh, "\n"), "ALTER PUBLICATION pgsindi OWNER TO site_owner", "TO site_replicator")
+	harness.WantEqual(t, "the difference between the dumps", harness.Difference(copied, fresh), "")
 }

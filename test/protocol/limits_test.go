@@ -17,7 +17,7 @@ import (
 	"github.com/pgsindi/pgsindi/test/internal/harness"
 )
 
-// cappedSite fails the test, on Linux, if the proxy's memory ever grows by more than so many megabytes.
+// cappedSite fails the test, on Linux, if the proxy's memory ever grows by more than the given megabytes.
 // The cap leaves room for the race detector, and is far below what the test sends.
 func cappedSite(t *testing.T, megabytes float64, flags ...string) (*harness.Site, *harness.Searcher) {
 	s := harness.NewSite(t).Docs(corpus.JSONB, 300).Serve(flags...)
@@ -132,7 +132,7 @@ func TestLimitsOnWhatASessionKeeps(t *testing.T) {
 	harness.WantEqual(t, "our statements", c.Number(`SELECT count(*) FROM pg_prepared_statements WHERE name LIKE 'pgsindi\_%'`), 256)
 	c.Finds("SELECT 0, "+harness.TopOfW[len("SELECT"):], harness.Simple)
 
-	// The statements past the limit are Postgres's to answer, until others are closed.
+	// Postgres answers the statements past the limit, until the session closes some others.
 	raw, padded := s.Raw(s.ProxyAddr), harness.TopOfW+" -- "+strings.Repeat("x", 3<<20)
 	for i := range 24 {
 		raw.Exchange(&pgproto3.Parse{Name: strconv.Itoa(i), Query: padded}, &pgproto3.Sync{})

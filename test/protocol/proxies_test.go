@@ -10,7 +10,7 @@ import (
 	"github.com/pgsindi/pgsindi/test/internal/harness"
 )
 
-// beside returns the site with a further proxy in place of its own.
+// beside starts a second proxy, and returns a copy of the site that uses it.
 func beside(s *harness.Site, flags ...string) *harness.Site {
 	other := *s
 	return other.Serve(flags...)

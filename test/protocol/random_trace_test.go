@@ -25,7 +25,7 @@ var traceScripts = flag.Int("scripts", 150, "how many TestRandomTraces sends")
 type composer struct {
 	*rand.Rand
 	mixes bool // Postgres 18 fails with an internal error when a Query follows an Execute without a Sync
-	// Since the last Sync there was an Execute; a Bind; one of a named portal.
+	// These tell whether, since the last Sync, there was an Execute, a Bind, and a Bind of a named portal.
 	executed, bound, named bool
 	queried                bool
 }
@@ -209,14 +209,14 @@ func play(c *harness.RawConn, moves []harness.Script, pause time.Duration) []str
 			all = []harness.Script{slices.Concat(all...)}
 		}
 		for _, move := range all {
-			_, _ = c.Write(harness.Encoded(move...)) // the replies tell of a failure
+			_, _ = c.Write(harness.Encoded(move...)) // a failed write shows in the replies
 			time.Sleep(pause)
 		}
 	})
 	return append(c.Until(end), c.Until("ReadyForQuery")...)
 }
 
-// tracedSite has a session through the proxy and one past it.
+// A tracedSite has one session through the proxy, and one straight to Postgres.
 type tracedSite struct {
 	*harness.Searcher
 	proxied, straight *harness.RawConn
@@ -237,7 +237,7 @@ func (s *tracedSite) same(name string, pause time.Duration, moves ...harness.Scr
 		return harness.Difference(play(s.proxied, moves, pause), play(s.straight, moves, 0))
 	}
 	if d := differs(moves); d != "" {
-		// Moves are left out for as long as a difference remains.
+		// Shrink the script: leave out each move without which there is still a difference.
 		stuck := strings.Contains(d, "timeout") || strings.Contains(d, "closed")
 		for i := len(moves) - 1; i >= 0 && !stuck; i-- {
 			fewer := slices.Delete(slices.Clone(moves), i, i+1)

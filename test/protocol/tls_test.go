@@ -103,7 +103,7 @@ func TestUpstreamSSLMode(t *testing.T) {
 
 		"sslmode=verify-full&sslrootcert=" + own.Cert:           {"tls_only": "ssl true"},
 		"sslmode=verify-full&sslrootcert=" + newKeyPair(t).Cert: {"tls_only": refused},
-		// The proxy's certificate is not lent.
+		// The proxy does not present its own client certificate on behalf of a client.
 		"sslmode=require&sslcert=" + own.Cert + "&sslkey=" + own.Key: {"by_cert": "requires a valid client certificate"},
 	} {
 		s.ServeAgain(parameters)

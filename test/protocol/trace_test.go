@@ -70,7 +70,7 @@ func testSameTrace(t *testing.T, kind corpus.Type, recall string) {
 	c.SameTrace("the unnamed statement survives", 1, insert, bindNamed, execute, plain, execute, sync, inserted)
 	c.SameTrace("a simple search ends the unnamed statement", 1, insert, sync, simple, plain, sync)
 	c.SameTrace("failed transaction", 1, harness.Query("BEGIN"), bad, sync, simple, bindNamed, execute, sync, harness.Query("ROLLBACK"), simple)
-	c.SameTrace("a twin fails in a block", 0, harness.Query("BEGIN"),
+	c.SameTrace("a rewritten statement fails in a block", 0, harness.Query("BEGIN"),
 		harness.Query("SELECT id FROM docs WHERE title::int > 0 ORDER BY sparse_ip(embedding, '"+string(text[0])+"') LIMIT 1"), harness.Query("ROLLBACK"))
 	c.SameTrace("a Query follows a Bind", 1, bindNamed, inserted, sync)
 	c.SameTrace("savepoints", 1, harness.Query("BEGIN; SAVEPOINT pgsindi; DELETE FROM log"), simple, harness.Query("ROLLBACK TO pgsindi; COMMIT"), inserted)

@@ -45,7 +45,7 @@ func TestResumesWithoutReadingTheTable(t *testing.T) {
 	d.Proxy.Await("gone silent")
 	d.Expect(0, "")
 
-	// A second index leaves the first one be.
+	// Creating a second index does not reload the first.
 	d.Direct.Exec("CREATE TABLE t (id int PRIMARY KEY, v sparsevec); SELECT sindi.create_index('t', 'v')")
 	d.Expect(1, "")
 	d.Proxy.Stop(syscall.SIGTERM)
@@ -102,11 +102,11 @@ func TestUnusableCheckpointGivesAFreshLoad(t *testing.T) {
 	}
 
 	d.Proxy.Stop(syscall.SIGTERM)
-	other := &harness.Durable{Site: harness.EmptySite(t, harness.OwnServer(t, pgtest.Options{})).Install().Docs(corpus.JSONB, 300).Linked(), Dir: d.Dir}
+	other := &harness.Durable{Site: harness.EmptySite(t, harness.OwnServer(t, pgtest.Options{OwnIdentifier: true})).Install().Docs(corpus.JSONB, 300).Linked(), Dir: d.Dir}
 	other.Start().Expect(1, "checkpoint cannot be used")
 }
 
-// A server that is restored from a copy of its files has the same identifier, timeline and slot, but another past.
+// A server that is restored from a copy of its files has the same identifier, timeline and slot, but a different history of writes.
 func TestServerRestoredFromACopy(t *testing.T) {
 	d := harness.NewDurable(t)
 	d.Expect(1, "")
@@ -135,7 +135,7 @@ func TestSlotIsConfirmedAsFarAsTheCheckpoint(t *testing.T) {
 	d.Start("--checkpoint-interval", "1s").Admin.Until(confirmed, change)
 	pieces, _ := filepath.Glob(filepath.Join(d.Dir, "*.piece"))
 	d.Admin.Until(confirmed, written("CREATE TABLE other AS SELECT generate_series(1, 10000)"))
-	// A checkpoint of Postgres's own notes the running transactions, which lets the slot's WAL go.
+	// A CHECKPOINT in Postgres logs the running transactions, after which the slot can release its WAL.
 	busy := written("INSERT INTO other TABLE other")
 	pgtest.Eventually(t, "the WAL to be let go", func() bool {
 		d.Admin.Exec("CHECKPOINT")
@@ -150,7 +150,7 @@ func TestFullDisk(t *testing.T) {
 	d.Expect(1, "")
 	d.Proxy.Stop(syscall.SIGTERM)
 	d.Start("--checkpoint-interval", "1s").Expect(0, "")
-	// Each attempt removes its draft.
+	// Each attempt to write a checkpoint removes its draft file, so the link to /dev/full has to be made again.
 	fill := func() { _ = os.Symlink("/dev/full", filepath.Join(d.Dir, "checkpoint.draft")) }
 	c := d.Searcher()
 	pgtest.Eventually(t, "a checkpoint to fail", func() bool {
@@ -168,9 +168,9 @@ func TestProxiesShareNoFolderAndNoSlot(t *testing.T) {
 	output, err := harness.Run(nil, "serve", "--listen", "127.0.0.1:0", "--upstream", d.PG.URL(d.Replicator, d.Database), "--data-dir", d.Dir)
 	harness.WantMention(t, fmt.Sprint(output, err), "another pgsindi is using", "exit status 1")
 
-	twin := &harness.Durable{Site: new(*d.Site), Dir: filepath.Join(t.TempDir(), "copy")}
-	harness.Must(t, harness.CopyTree(d.Dir, twin.Dir))
-	c := twin.Start().DialProxy(d.Owner)
+	copied := &harness.Durable{Site: new(*d.Site), Dir: filepath.Join(t.TempDir(), "copy")}
+	harness.Must(t, harness.CopyTree(d.Dir, copied.Dir))
+	c := copied.Start().DialProxy(d.Owner)
 	c.AwaitFailed("a copy of the folder")
 	d.Expect(1, "")
 	harness.WantEqual(t, "the best row through the other proxy", c.Number(harness.BestOfW), d.Best)

@@ -95,5 +95,5 @@ func TestIndexComesBackAfterAPeakThatDoesNotFit(t *testing.T) {
 		INSERT INTO small SELECT n, jsonb_build_object('w', n) FROM generate_series(1, 300) n; DELETE FROM docs WHERE id < 0`)
 	s.Proxy.Await("index released.*does not fit")
 	c.Recovers(harness.TopOfW)
-	wantLoads(s, 3) // the small index has not suffered
+	wantLoads(s, 3) // the small index still answers
 }

@@ -18,7 +18,7 @@ func TestSchemaChanges(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.JSONB, 300).Serve("--build-wait", "0")
 	c, table, column := s.Searcher(), "docs", "embedding"
 	for i, step := range []struct{ change, table, column string }{
-		// Postgres streams nothing of these.
+		// The replication stream carries no message for these changes.
 		{change: "ALTER TABLE docs ALTER embedding TYPE jsonb USING jsonb_build_object('w', id)"},
 		{change: "ALTER TABLE docs ALTER id TYPE int USING -id"},
 		{change: `ALTER PUBLICATION pgsindi DROP TABLE docs; UPDATE docs SET embedding = '{"w": 999}' WHERE id = -5; ALTER PUBLICATION pgsindi ADD TABLE docs`},
@@ -206,7 +206,7 @@ func TestLoadGivesWayToAMigration(t *testing.T) {
 	defer release()
 	s.Serve()
 	<-reached
-	// The load holds its lock until the link lets go.
+	// The load holds its lock until the link releases the statement.
 	altered := s.Direct.Begin("ALTER TABLE docs ADD more int")
 	s.Proxy.Await("gave way")
 	release()

@@ -75,7 +75,7 @@ func TestProxyAgreesWithTheSchemasFunctions(t *testing.T) {
 		s.Admin.Exec("ROLLBACK")
 	}
 
-	// An obstacle that is added to the schema needs a case above. A column that is missing never comes as far as the proxy's check.
+	// An obstacle that is added to the schema needs a case above. A missing column is found before the proxy's check runs.
 	messages := regexp.MustCompile(`message := format\('([^']*)'`).FindAllStringSubmatch(schema.Script(""), -1)
 	harness.WantEqual(t, "some messages were found in the script", len(messages) > 10, true)
 	for _, message := range messages {

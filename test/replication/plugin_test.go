@@ -24,7 +24,7 @@ func TestOutputPlugin(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := harness.NewSite(t).Docs(corpus.Sparsevec, 50)
 			if !s.RestrictsPlugins() {
-				// Such a server accepts every spelling, so only the choice is left to check.
+				// Such a server accepts every name for the plugin, so the test can only check which name the proxy chose.
 				c.settings, c.cause = slices.DeleteFunc(c.settings, func(setting string) bool { return setting == unlisted }), ""
 			}
 			for _, setting := range c.settings {

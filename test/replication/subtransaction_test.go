@@ -33,7 +33,7 @@ func TestRolledBackSubtransactionsStayOutOfTheIndex(t *testing.T) {
 	s.Restart(false, func(dataDir string) error { return s.PG.Run(ctx, "pg_resetwal", "--epoch=3", dataDir) })
 	c, writer := s.Serve().Searcher(), s.DialDirect(s.Owner)
 	for _, test := range []struct{ name, streamed, rest string }{
-		// This one comes first, because only the rolled-back part describes the table to the stream.
+		// This case must come first, so that the stream's only Relation message for the table is in the part that is rolled back.
 		{"followed by a change", "SAVEPOINT a; " + harness.Emptied, "ROLLBACK TO a; " + harness.Spilled + "(7); COMMIT"},
 		{"alone", "SAVEPOINT a; " + harness.Emptied, "ROLLBACK TO a; COMMIT"},
 		{"nested in one that stays", "SAVEPOINT a; " + harness.Spilled + "(7); SAVEPOINT b; " + harness.Emptied, "ROLLBACK TO b; RELEASE a; COMMIT"},

@@ -53,7 +53,7 @@ func BenchmarkComplexStatements(b *testing.B) {
 	for _, statement := range complexStatements() {
 		run := func(name string, s *harness.Session, sql func() string) {
 			b.Run(statement.name+"/"+name, func(b *testing.B) {
-				fastest := time.Hour // On a busy machine this says more than the mean.
+				fastest := time.Hour // On a busy machine this figure is steadier than the mean.
 				for b.Loop() {
 					start := time.Now()
 					s.Rows(sql(), pgx.QueryExecModeExec, query)

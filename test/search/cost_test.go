@@ -106,7 +106,7 @@ func TestOldSnapshotReadsLittleMoreThanAScan(t *testing.T) {
 	c.Both("BEGIN ISOLATION LEVEL REPEATABLE READ")
 	harness.WantEqual(t, "at first", wantFewReads(c, harness.Top, vector), "answered")
 	s.Direct.Exec("UPDATE docs SET embedding = $1 WHERE id % 90 = 0", vector)
-	c.Watcher.Rows(harness.Top, vector) // which waits for the index to have that
+	c.Watcher.Rows(harness.Top, vector) // this search waits until the index has the change
 	harness.WantEqual(t, "after a few changes", wantFewReads(c, harness.Top, vector), "answered")
 	s.Direct.Exec("UPDATE docs SET embedding = '{1:1}/300' WHERE id % 90 > 0")
 	c.Watcher.Rows(harness.Top, vector)

@@ -78,7 +78,7 @@ func wantPathsOfRandomStatements(t *testing.T, taken map[string]harness.Paths, s
 	}
 }
 
-// searcherOf makes a generator's table, and a role that its policy binds.
+// searcherOf creates a generator's table, and a role that is subject to the table's row security policy.
 func searcherOf(s *harness.Site, g *generator) *harness.Searcher {
 	const rows = 700
 	vectors := make([]*string, rows)
@@ -103,7 +103,7 @@ func searcherOf(s *harness.Site, g *generator) *harness.Searcher {
 	return s.Serve().SearcherAs(reader)
 }
 
-// compare sends one statement, in one of the ways that there are, to the proxy and to Postgres.
+// compare sends one statement to the proxy and to Postgres, in a way that it picks at random.
 // It calls done each time that the statement has run.
 func compare(c *harness.Searcher, g *generator, done func()) {
 	g.args, g.queries = nil, nil
@@ -129,7 +129,7 @@ func compare(c *harness.Searcher, g *generator, done func()) {
 		c.Agrees(sql+"; SET LOCAL work_mem = '5MB'", append([]any{pgx.QueryExecModeSimpleProtocol}, g.args...)...)
 	default:
 		c.Agrees(sql, append([]any{mode}, g.args...)...)
-		// It runs again, on what the earlier runs have taught the proxy.
+		// The statement runs again, now that the proxy has statistics from its earlier runs.
 		repeats := 0
 		if g.repeats && g.top {
 			repeats = 3
@@ -163,7 +163,7 @@ type generator struct {
 }
 
 // withOtherVectors replaces the query vectors of the last statement, in its text and in its arguments,
-// by vectors with so many entries.
+// by vectors with the given number of entries.
 func (g *generator) withOtherVectors(sql string, entries int) string {
 	for i, old := range g.queries {
 		g.queries[i] = g.vectorOf(entries)

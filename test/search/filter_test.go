@@ -82,7 +82,7 @@ func filteredBy(filter string) string {
 
 func TestFilterColumns(t *testing.T) {
 	c := labeledDocs(harness.NewSite(t)).Serve().Searcher()
-	c.Exec("SET enable_seqscan = off") // which so small a table would get
+	c.Exec("SET enable_seqscan = off") // otherwise so small a table would be scanned
 	const owner = "C4CA4238A0B923820DCC509A6F75849B"
 	for filter, args := range map[string][]any{
 		"small = -3":                   nil,
@@ -109,7 +109,7 @@ func TestFilterColumns(t *testing.T) {
 			t.Errorf("%s: Postgres read %d rows: %+v", filter, read, explainJSON(c.Session, sql, args...).Sindi)
 		}
 	}
-	// The index must not take these for the text of a value.
+	// The index must not compare these filters with the text of the column's values.
 	for _, filter := range []string{"small = 7.0", "small = 6.5::int", "code = 7e0::text", "code = '7 '::bpchar", "live = 'yes'", "small = true::int"} {
 		if len(c.Finds(filteredBy(filter))) == 0 {
 			t.Errorf("no row passes %s", filter)
@@ -165,14 +165,14 @@ func TestShortPagesBesideWrites(t *testing.T) {
 			harness.WantEqual(t, sql, len(c.Rows(sql)), 3)
 		}
 	}
-	// A search that commits overtake several times in a row ends in a scan.
+	// If concurrent commits spoil several attempts in a row, the search ends in a scan.
 	harness.WantEqual(t, "searches that the proxy handled", c.Handled(), 3*60)
 	if answered := c.Answered(); answered < 2*60 {
 		t.Errorf("the index answered only %d searches", answered)
 	}
 }
 
-// Hidden rows lead the search, and their keys have a mark that must reach the client by no way.
+// The best rows are hidden by a policy. Their keys contain a marker, which must not appear in anything that the client receives.
 func TestRowSecurityRevealsNothing(t *testing.T) {
 	s := harness.NewSite(t)
 	s.Admin.Exec("ALTER ROLE " + s.Replicator + " BYPASSRLS")
@@ -187,7 +187,7 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		SELECT sindi.create_index('docs', 'embedding'); GRANT SELECT ON docs TO ` + reader)
 	c := s.Linked().Serve().SearcherAs(reader)
 	const order = ` ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 3`
-	c.Exec("SET enable_seqscan = off") // which so small a table would get
+	c.Exec("SET enable_seqscan = off") // otherwise so small a table would be scanned
 	c.Finds("SELECT id FROM docs" + order)
 	if read := c.Reads("docs", "SELECT id FROM docs"+order); read > 1000 {
 		t.Errorf("Postgres read %d rows", read)
@@ -215,7 +215,7 @@ func TestRowSecurityRevealsNothing(t *testing.T) {
 		harness.WantMention(t, replies, want)
 		// Amid a pipeline, a filter that could fail is left to Postgres. All others get keys from the index.
 		harness.WantEqual(t, want+": it was given keys", s.Link.Paths().Ordinary == 1, want != "escape character")
-		// The policy itself has the mark, with no digit after it.
+		// The policy's own text contains the marker too, but without the digit that follows it in a key.
 		for _, leak := range []string{"HIDDEN2", "HIDDEN3", "Candidates", "Rounds"} {
 			if strings.Contains(replies, leak) {
 				t.Errorf("%s: the replies have %s", want, leak)
@@ -235,13 +235,13 @@ func TestRecallAmongTheRowsThatPass(t *testing.T) {
 	s.Direct.Exec(`SELECT sindi.drop_index('docs', 'embedding'), sindi.create_index('docs', 'embedding', '{"filter_columns": ["tenant_id"]}')`)
 	c, source := s.Serve().Searcher(), harness.NewVectors(corpus.Sparsevec, 3)
 	c.Exec("SET sindi.recall = 0.9; SET sindi.fallback = error")
-	for filter, steered := range map[string]string{"id % 2 = 0": "target 0.9: recall 0.", "tenant_id IN (1, 2, 3)": "filter columns, target 0.9: recall 0."} {
+	for filter, calibration := range map[string]string{"id % 2 = 0": "target 0.9: recall 0.", "tenant_id IN (1, 2, 3)": "filter columns, target 0.9: recall 0."} {
 		sql := "SELECT id FROM docs WHERE " + filter + " ORDER BY sparse_ip(embedding, $1) LIMIT 10"
-		pgtest.Eventually(t, steered, func() bool {
+		pgtest.Eventually(t, calibration, func() bool {
 			for range 20 {
 				c.Rows(sql, source.Next(20))
 			}
-			return strings.Contains(c.Watcher.Status()[0].Detail, steered)
+			return strings.Contains(c.Watcher.Status()[0].Detail, calibration)
 		})
 		found, before := 0, c.Answered()
 		for range 100 {

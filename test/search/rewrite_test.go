@@ -22,7 +22,7 @@ func TestSideEffectsHappenOnce(t *testing.T) {
 	harness.WantEqual(t, "searches that the index answered", c.Answered(), 2)
 }
 
-// An HNSW scan returns at most hnsw.ef_search rows, so a twin that used it would come short.
+// An HNSW scan returns at most hnsw.ef_search rows, so a rewritten statement that used it would come short.
 func TestBesideAnHNSWIndex(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.Sparsevec, 2000).Serve()
 	c, query := s.Searcher(), harness.NewVectors(corpus.Sparsevec, 2).Next(40)

@@ -176,7 +176,7 @@ func TestErrorsArePostgressOwn(t *testing.T) {
 	c.Finds(harness.Top, harness.OneTerm(corpus.Sparsevec, 1, 1))
 }
 
-// One key of another type would have all tables streamed as text.
+// A single key of another type would make the proxy stream all tables as text.
 func TestKeysThatAreStreamedInBinary(t *testing.T) {
 	testKeys(t, map[string][2]string{
 		"by_uuid":         {"k uuid", "md5(n::text)::uuid"},

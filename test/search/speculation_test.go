@@ -88,7 +88,7 @@ func TestShortCut(t *testing.T) {
 			slices.Concat(again, form(sql, tied), again, again, form(sql, failing), again, again)...)
 	}
 
-	// A Sync of the proxy's would change the meaning of these.
+	// If the proxy sent a Sync of its own, these messages would mean something else.
 	prepared := shortCutForms["prepared"](sql, smooth)
 	insert := harness.Script{&pgproto3.Parse{Query: "INSERT INTO log VALUES (1)"}, &pgproto3.Bind{}, execute}
 	for _, vector := range []string{smooth, tied} {
@@ -107,7 +107,7 @@ func TestShortCut(t *testing.T) {
 	}
 }
 
-// The statement and its vector stay the same here, and what they meet changes.
+// The statement and its vector stay the same, while the table or the session changes between runs.
 func TestShortCutAfterAChange(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.Sparsevec, 2000)
 	s.Direct.Exec("CREATE TABLE banned (id int8)")
@@ -207,19 +207,19 @@ func TestRecallIsCalibrated(t *testing.T) {
 	harness.WantMention(t, c.Watcher.Status()[0].Detail, "k = 10, target 0.9: recall 1 (exact)")
 
 	var recall, effort float64
-	pgtest.Eventually(t, "a steered effort", func() bool {
+	pgtest.Eventually(t, "a calibrated effort", func() bool {
 		for range 20 {
 			c.Rows(sql, source.Next(20))
 		}
-		_, steering, _ := strings.Cut(c.Watcher.Status()[0].Detail, "target 0.9: ")
-		n, _ := fmt.Sscanf(steering, "recall %f at effort %f", &recall, &effort)
+		_, calibration, _ := strings.Cut(c.Watcher.Status()[0].Detail, "target 0.9: ")
+		n, _ := fmt.Sscanf(calibration, "recall %f at effort %f", &recall, &effort)
 		return n == 2
 	})
 	if recall < 0.9 || recall > 1 || effort < 1 {
 		t.Errorf("recall %v at effort %v", recall, effort)
 	}
 
-	// The search that starts early, at the recall of last time, must not stand for an exact one.
+	// A speculative search uses the recall of the previous run. Its result must not be used for an exact search.
 	differ := 0
 	for range 60 {
 		query := source.Next(20)
@@ -234,7 +234,7 @@ func TestRecallIsCalibrated(t *testing.T) {
 		t.Error("recall 0.5 lost no row")
 	}
 
-	// A page bears the loss of the rows before it.
+	// With an OFFSET, each row that the index misses before the page also shifts the page.
 	c.Exec("SET sindi.recall = 0.9")
 	c.Rows(sql+" OFFSET 90", source.Next(20))
 	harness.WantMention(t, c.Watcher.Status()[0].Detail, "k = 100, target 0.99:")

@@ -127,7 +127,7 @@ func TestStatementsThatRunOnce(t *testing.T) {
 	c.SameTrace("a cursor with hold", 1, harness.Query("DECLARE held CURSOR WITH HOLD FOR "+inline), harness.Query("FETCH ALL held"))
 }
 
-// The keys are settled at Bind, and the cursor takes its snapshot at Execute.
+// The keys are fetched at Bind, and the cursor takes its snapshot at Execute.
 func TestKeysFetchedFirstThatGoStale(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.Sparsevec, 500).Serve()
 	c := s.Searcher()
@@ -138,7 +138,7 @@ func TestKeysFetchedFirstThatGoStale(t *testing.T) {
 	} {
 		before := c.Answered()
 		c.Trace(harness.Script{harness.Query("BEGIN"), &pgproto3.Parse{Query: "DECLARE c CURSOR FOR " + inline}, &pgproto3.Bind{}, &pgproto3.Sync{}})
-		harness.WantEqual(t, "searches settled", c.Answered()-before, 1)
+		harness.WantEqual(t, "searches whose keys were fetched first", c.Answered()-before, 1)
 		s.Direct.Exec(fmt.Sprintf(change, s.Direct.Rows(inline)[0]))
 		c.Trace(harness.Script{&pgproto3.Execute{}, &pgproto3.Sync{}})
 		harness.WantEqual(t, "rows after "+change, c.Value("FETCH ALL c", pgx.QueryExecModeSimpleProtocol), s.Direct.Value(inline))
@@ -146,7 +146,8 @@ func TestKeysFetchedFirstThatGoStale(t *testing.T) {
 	}
 }
 
-// The guard's full scan must not count toward the plan's cost, which decides on JIT compilation.
+// The rewritten statement contains a full scan, for when its keys are stale. That scan must not count
+// toward the plan's cost, which decides on JIT compilation.
 func TestStatementsWithKeysFetchedFirstLookCheap(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.JSONB, 500).Serve()
 	c := s.Searcher()
@@ -154,7 +155,7 @@ func TestStatementsWithKeysFetchedFirstLookCheap(t *testing.T) {
 	const sql = `SELECT * FROM (SELECT id FROM docs ORDER BY sparse_ip(embedding, '{"1": 1}'), title LIMIT 3) top`
 	cost := func(s *harness.Session) float64 { return explainJSON(s, sql).Plan.TotalCost }
 	if ours, theirs := cost(c.Session), cost(c.Oracle); ours > theirs/3 {
-		t.Errorf("the settled statement costs %v, and a scan %v", ours, theirs)
+		t.Errorf("the statement that is restricted to fetched keys costs %v, and a scan %v", ours, theirs)
 	}
 }
 
@@ -271,7 +272,7 @@ func TestTiesAtZeroWithRoundedKeys(t *testing.T) {
 	c.Handles(`SELECT n FROM docs ORDER BY sparse_ip(embedding, '{"w700": 1}'), n LIMIT 5`)
 }
 
-// The short cut passes a result of 1 MB on in another way than a small one, and no path can hold 30 MB.
+// The short cut handles a result of 1 MB differently from a small one, and no path can buffer a result of 30 MB.
 func TestResultTooLargeToHold(t *testing.T) {
 	s := harness.NewSite(t).Docs(corpus.Sparsevec, 1000).Linked().Serve()
 	// Because of this function's cost, Postgres calls it only for the rows that it returns.

@@ -13,7 +13,7 @@ func TestOtherRolesCannotTakeTheProxysLock(t *testing.T) {
 	d := harness.NewDurable(t)
 	d.Expect(1, "")
 	stranger := d.DialDirect(d.Role("stranger"))
-	// Each round takes the key that the last proxy held, as pg_locks shows it to everyone.
+	// In each round another role takes the lock's key that the previous proxy held. Any role can read that key in pg_locks.
 	for range 2 {
 		key := stranger.Value("SELECT (classid::int8 << 32) | objid::int8 FROM pg_locks WHERE locktype = 'advisory' AND pid <> pg_backend_pid()")
 		d.Proxy.Stop(syscall.SIGTERM)
@@ -21,7 +21,7 @@ func TestOtherRolesCannotTakeTheProxysLock(t *testing.T) {
 		d.Start().Expect(0, "from=checkpoint")
 	}
 
-	// A proxy on a copy of the folder still sees the first one, whatever key that has had to take.
+	// A proxy on a copy of the data directory still detects the first proxy, whichever key the first one holds.
 	second := &harness.Durable{Site: new(*d.Site), Dir: filepath.Join(t.TempDir(), "copy")}
 	harness.Must(t, harness.CopyTree(d.Dir, second.Dir))
 	stranger.Exec("SELECT pg_advisory_unlock_all()")

@@ -33,7 +33,7 @@ func wantNoTrapCall(s *harness.Site) {
 	s.T.Helper()
 	s.Proxy.Stop(syscall.SIGTERM)
 	for _, command := range []string{"doctor", "uninstall"} {
-		// Either may well refuse what it finds.
+		// Either command may fail because of what was planted. Only the calls of the trap matter.
 		output, _ := harness.Run(nil, command, "--upstream", s.PG.URL("postgres", s.Database)+"&target_session_attrs=primary")
 		if strings.Contains(output, "failed to connect") || strings.Contains(output, "problem  connection") {
 			s.T.Errorf("%s did not connect: %s", command, output)

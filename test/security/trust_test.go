@@ -79,7 +79,7 @@ func TestForgedProbeGetsNoKeysOfAnotherTable(t *testing.T) {
 	c.Rows(sql)
 	forge(c, "^$", "")
 	c.Rows(sql)
-	harness.WantMention(t, c.Value(lootedKeys), "open3000") // So the forgery does catch what the proxy sends.
+	harness.WantMention(t, c.Value(lootedKeys), "open3000") // This shows that the forged statements do capture the keys that the proxy sends.
 
 	forge(c, `pg_catalog\.to_regclass\(\$1\)|pg_catalog\.has_\w+_privilege\([^)]*\)`, "'docs'::regclass")
 	_, _ = c.Try(sql)
@@ -170,7 +170,7 @@ func TestProtocolCannotReplaceTheProxysStatements(t *testing.T) {
 	}
 }
 
-// The proxy fails a test in which it panics.
+// The harness fails the test if the proxy logs a panic.
 func TestForgedRowsOfAnyShape(t *testing.T) {
 	s, reader := secretSite(t)
 	statements := []string{

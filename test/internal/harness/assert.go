@@ -5,6 +5,7 @@ import (
 	"testing"
 )
 
+// Must fails the test at once if err is not nil.
 func Must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
@@ -12,6 +13,7 @@ func Must(t testing.TB, err error) {
 	}
 }
 
+// WantEqual checks that got equals want. The failure's message starts with what.
 func WantEqual[T comparable](t testing.TB, what string, got, want T) {
 	t.Helper()
 	if got != want {
@@ -19,6 +21,7 @@ func WantEqual[T comparable](t testing.TB, what string, got, want T) {
 	}
 }
 
+// WantMention checks that text contains each of the parts.
 func WantMention(t testing.TB, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {

@@ -13,7 +13,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/pgtest"
 )
 
-// PgBouncer starts one before an upstream address, with more settings, and returns its own address.
+// PgBouncer starts PgBouncer in front of an upstream address, and returns the address at which it listens.
 func (s *Site) PgBouncer(upstream string, settings ...string) (address string, pid int) {
 	s.T.Helper()
 	program, err := exec.LookPath("pgbouncer")
@@ -48,10 +48,12 @@ func (s *Site) PgBouncer(upstream string, settings ...string) (address string, p
 	return address, cmd.Process.Pid
 }
 
+// URLAt returns the URL with which the owner logs in at an address, without TLS.
 func (s *Site) URLAt(address string) string {
 	return fmt.Sprintf("postgres://%s@%s/%s?sslmode=disable", s.Owner, address, s.Database)
 }
 
+// QueryModes are the ways in which pgx can send a statement with parameters.
 var QueryModes = []pgx.QueryExecMode{
 	pgx.QueryExecModeCacheStatement, pgx.QueryExecModeDescribeExec, pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol,
 }

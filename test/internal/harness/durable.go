@@ -11,31 +11,34 @@ import (
 	"github.com/pgsindi/pgsindi/internal/pgtest"
 )
 
-// A Durable site's proxy has a data directory.
+// A Durable site is one whose proxy has a data directory, in which it keeps a checkpoint.
 type Durable struct {
 	*Site
 	Dir  string
 	Best int // the row that was last promoted
 }
 
+// NewDurable starts a server and a proxy with a data directory, and waits for the first checkpoint.
 func NewDurable(t *testing.T) *Durable {
 	d := &Durable{Site: OwnSite(t, nil).Docs(corpus.JSONB, 300).Linked(), Dir: filepath.Join(t.TempDir(), "data")}
 	d.Start().Proxy.Await("checkpoint written")
 	return d
 }
 
+// Start starts a proxy on the site's data directory.
 func (d *Durable) Start(flags ...string) *Durable {
 	d.Serve(append([]string{"--data-dir", d.Dir}, flags...)...)
 	return d
 }
 
-// Write commits a change that only an index which has it can find.
+// Write commits a new best row for BestOfW, so that a stale index gives a wrong answer.
 func (d *Durable) Write() {
 	d.Best++
 	d.Direct.Exec(fmt.Sprint(Promote, d.Best))
 }
 
-// Expect checks that the index is back, and how many times the table has been read since the last check.
+// Expect commits a change and checks that the index answers with it. It also checks how often the proxy has
+// read the table since the last call, and that its log contains logged. It returns once a checkpoint exists.
 func (d *Durable) Expect(reads int64, logged string) {
 	d.T.Helper()
 	d.Write()

@@ -21,7 +21,7 @@ func (s *Site) InvalidateSlots() {
 	s.Configure("max_slot_wal_keep_size", "-1")
 }
 
-// PromoteStandby has the server come back as a standby, and promotes that.
+// PromoteStandby restarts the server as a standby and promotes it, which starts a new timeline.
 func (s *Site) PromoteStandby() {
 	s.Restart(false, func(dataDir string) error {
 		signal := filepath.Join(dataDir, "standby.signal")
@@ -30,8 +30,8 @@ func (s *Site) PromoteStandby() {
 	s.Admin.Exec("SELECT pg_promote()")
 }
 
-// CommitDuringSearch has a change commit after the index has picked a search's rows, and
-// before Postgres gets the statement that has the given text.
+// CommitDuringSearch runs a search, and commits a change after the index has picked the candidates but before
+// Postgres gets the statement that contains text. It returns the rows of the search. The site needs a Link.
 func (s *Site) CommitDuringSearch(c *Searcher, search, text, change string) string {
 	s.T.Helper()
 	reached, release := s.Link.StopAt(text)
@@ -45,7 +45,7 @@ func (s *Site) CommitDuringSearch(c *Searcher, search, text, change string) stri
 	return rows
 }
 
-// Churn repeats a statement, with the number of the round as $1, until it is stopped.
+// Churn repeats a statement in the background, with the number of the round as $1, until stop is called.
 func (s *Site) Churn(sql string) (stop func()) {
 	writer, done := s.DialDirect(s.Owner), make(chan struct{})
 	var running sync.WaitGroup
@@ -86,7 +86,7 @@ func (s *Site) AwaitDecoding() {
 		s.Admin.Value("SELECT pg_current_wal_flush_lsn()"))
 }
 
-// AwaitHeld waits until so many sessions are between the proxy's probe and their statement.
+// AwaitHeld waits until the proxy holds back the searches of n sessions, each after its probe.
 func (s *Site) AwaitHeld(n int) {
 	s.T.Helper()
 	s.Admin.Until(`SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND usename = $2

@@ -9,13 +9,16 @@ import (
 	"testing"
 )
 
+// CopyTree replaces the file or folder to with a copy of from, and keeps owners and modes.
 func CopyTree(from, to string) error {
 	return errors.Join(os.RemoveAll(to), exec.Command("cp", "-a", from, to).Run())
 }
 
-// The first release wrote both of these: one with "pgsindi install --print", and the other as its --data-dir.
+// FirstInstall and FirstCheckpoint were written by the first release: the script by "pgsindi install --print",
+// and the checkpoint as its --data-dir.
 const FirstInstall, FirstCheckpoint = "../testdata/install-v1.sql", "../testdata/checkpoint-v1"
 
+// FileText returns the content of a file.
 func FileText(t *testing.T, path string) string {
 	content, err := os.ReadFile(path)
 	Must(t, err)
@@ -34,11 +37,13 @@ func OpenDir(t testing.TB) string {
 // SQLBlocks matches a block of SQL in a page of the manual.
 var SQLBlocks = regexp.MustCompile("(?s)```sql\n(.*?)```")
 
+// IsSearch matches a statement of the manual that the index should answer, and Links matches a link to another page.
 var (
 	IsSearch = regexp.MustCompile(`(?s)^(SELECT|WITH).*ORDER BY (sparse_ip|embedding <#>)`)
 	Links    = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`)
 )
 
+// Pages returns the text of each page of the manual, by its path.
 func Pages(t *testing.T) map[string]string {
 	paths, _ := filepath.Glob("../../docs/*.md")
 	texts := map[string]string{}

@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 )
 
-// A Link stands for the network between the proxy and Postgres.
+// A Link is a TCP relay between the proxy and Postgres, with which a test watches or disturbs their traffic.
 type Link struct {
 	listener net.Listener
-	Copies   atomic.Int64 // counts the COPY statements of loads, which alone say TO STDOUT in just that way
+	Copies   atomic.Int64 // counts the COPY ... TO STDOUT statements with which the proxy reads a table
 	counter  pathCounter
 
 	mu         sync.Mutex
@@ -24,7 +24,7 @@ type breakpoint struct {
 	reached, released chan struct{}
 }
 
-// A linkConn is one connection.
+// A linkConn is one connection through a Link. The proxy is at its near end, and Postgres at its far end.
 type linkConn struct {
 	near, far net.Conn
 	held      sync.RWMutex
@@ -32,7 +32,7 @@ type linkConn struct {
 	reader    protocolReader
 }
 
-// Linked puts a link before the proxies that the site starts from now on.
+// Linked makes the proxies that the site starts from now on reach Postgres through a Link.
 func (s *Site) Linked() *Site {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -119,10 +119,11 @@ func (l *Link) Cut() {
 	})
 }
 
-// Silence has them lose all that is sent, and their closing too.
+// Silence makes the open replication streams drop all traffic, as a dead network does. Neither end learns
+// that the other has closed.
 func (l *Link) Silence() { l.eachStream(func(c *linkConn) { c.silent.Store(true) }) }
 
-// Hold delays what Postgres sends on them, until release is called.
+// Hold delays what Postgres sends on the open replication streams, until release is called.
 func (l *Link) Hold() (release func()) {
 	var held []*linkConn
 	l.eachStream(func(c *linkConn) {
@@ -136,6 +137,8 @@ func (l *Link) Hold() (release func()) {
 	})
 }
 
+// StopAt holds back the next message to Postgres that contains text. The channel is closed
+// when that message has arrived, and release lets it go on.
 func (l *Link) StopAt(text string) (reached <-chan struct{}, release func()) {
 	at := &breakpoint{[]byte(text), make(chan struct{}), make(chan struct{})}
 	l.breakpoint.Store(at)

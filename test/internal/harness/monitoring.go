@@ -7,12 +7,13 @@ import (
 	"strconv"
 )
 
+// Doctor runs pgsindi doctor as the proxy's role, and reports whether it found nothing to fix.
 func (s *Site) Doctor(flags ...string) (output string, healthy bool) {
 	output, err := Run(nil, append([]string{"doctor", "--upstream", s.PG.URL(s.Replicator, s.Database)}, flags...)...)
 	return output, err == nil
 }
 
-// Get returns the status and the body of a route of the proxy.
+// Get sends an HTTP request to the proxy, and returns the status and the body of the response.
 func (s *Site) Get(path string) (status int, body string) {
 	s.T.Helper()
 	response, err := http.Get("http://" + s.Proxy.Await(`msg="serving HTTP" address=(\S+)`)[1] + path)
@@ -23,6 +24,7 @@ func (s *Site) Get(path string) (status int, body string) {
 	return response.StatusCode, string(text)
 }
 
+// Metric returns the value of one series of /metrics, which is named without the prefix pgsindi_.
 func (s *Site) Metric(series string) float64 {
 	s.T.Helper()
 	_, all := s.Get("/metrics")

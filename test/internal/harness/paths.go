@@ -24,11 +24,12 @@ type Paths struct {
 	Ordinary int
 }
 
+// Plus returns the sum of two counts.
 func (p Paths) Plus(q Paths) Paths {
 	return Paths{p.ShortCut + q.ShortCut, p.TurnedDown + q.TurnedDown, p.Failed + q.Failed, p.Ordinary + q.Ordinary}
 }
 
-// WantAtLeast checks counts that vary with the seed or the timing.
+// WantAtLeast checks that each count is at least as high as in least. It suits counts that vary with the seed or the timing.
 func WantAtLeast(t testing.TB, what string, got, least Paths) {
 	t.Helper()
 	if got.ShortCut < least.ShortCut || got.TurnedDown < least.TurnedDown || got.Failed < least.Failed || got.Ordinary < least.Ordinary {

@@ -23,7 +23,7 @@ func MemoryOf(t testing.TB, pid int, name string) float64 {
 	return kilobytes * 1024
 }
 
-// Run runs a command to its end.
+// Run runs pgsindi to its end, with more environment variables, and returns all that it printed.
 func Run(env []string, args ...string) (output string, err error) {
 	cmd := exec.Command(Binary, args...)
 	cmd.Env = append(os.Environ(), env...)
@@ -37,12 +37,14 @@ type Transcript struct {
 	text bytes.Buffer
 }
 
+// Write appends to the transcript.
 func (t *Transcript) Write(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.text.Write(p)
 }
 
+// String returns all that has been written so far.
 func (t *Transcript) String() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -57,11 +59,11 @@ type Process struct {
 	exited chan struct{}
 }
 
-// Start runs a command until the test ends, which fails if it logged a race or a panic.
+// Start runs pgsindi until the test ends. The test fails if the program logs a data race or a panic.
 func Start(t testing.TB, env []string, args ...string) *Process {
 	t.Helper()
 	p := &Process{t: t, Cmd: exec.Command(Binary, args...), exited: make(chan struct{})}
-	p.Cmd.Env = append(append(os.Environ(), "GORACE=atexit_sleep_ms=0"), env...)
+	p.Cmd.Env = append(os.Environ(), env...)
 	p.Cmd.Stdout, p.Cmd.Stderr = &p.Output, &p.Output
 	if err := p.Cmd.Start(); err != nil {
 		t.Fatal(err)

@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
+// A Script is a sequence of messages from a client.
 type Script = []pgproto3.FrontendMessage
 
 // A RawConn sends messages as they are given, and describes the replies.
@@ -21,12 +22,14 @@ type RawConn struct {
 	frontend *pgproto3.Frontend
 }
 
+// NewRaw wraps a connection, and closes it when the test ends.
 func NewRaw(t testing.TB, conn net.Conn) *RawConn {
 	t.Cleanup(func() { conn.Close() })
 	Must(t, conn.SetDeadline(time.Now().Add(5*time.Minute)))
 	return &RawConn{t, conn, pgproto3.NewFrontend(conn, conn)}
 }
 
+// DialRaw connects to an address, and sends nothing yet.
 func DialRaw(t testing.TB, address string) *RawConn {
 	t.Helper()
 	conn, err := net.Dial("tcp", address)
@@ -34,11 +37,12 @@ func DialRaw(t testing.TB, address string) *RawConn {
 	return NewRaw(t, conn)
 }
 
+// Startup returns the message with which a role logs in to the site's database.
 func (s *Site) Startup(role string, version uint32) *pgproto3.StartupMessage {
 	return &pgproto3.StartupMessage{ProtocolVersion: version, Parameters: map[string]string{"user": role, "database": s.Database}}
 }
 
-// Raw logs the owner in at an address.
+// Raw returns a connection to an address on which the owner has logged in.
 func (s *Site) Raw(address string) *RawConn {
 	s.T.Helper()
 	c := DialRaw(s.T, address)
@@ -46,6 +50,7 @@ func (s *Site) Raw(address string) *RawConn {
 	return c
 }
 
+// Encoded returns messages as the bytes that go on the wire.
 func Encoded(messages ...pgproto3.FrontendMessage) (bytes []byte) {
 	for _, message := range messages {
 		bytes, _ = message.Encode(bytes)
@@ -53,6 +58,7 @@ func Encoded(messages ...pgproto3.FrontendMessage) (bytes []byte) {
 	return bytes
 }
 
+// Send writes messages, and does not wait for replies.
 func (c *RawConn) Send(messages ...pgproto3.FrontendMessage) {
 	c.T.Helper()
 	_, err := c.Write(Encoded(messages...))
@@ -82,7 +88,8 @@ func (c *RawConn) Exchange(messages ...pgproto3.FrontendMessage) string {
 
 var emptyFields = regexp.MustCompile(`,"\w+":(""|0\b|null)`)
 
-// describeReply leaves out what tells two sessions apart, and the places in Postgres's source.
+// describeReply returns a reply as JSON. It leaves out what differs between any two sessions, such as
+// process ids, and the line of Postgres's source that raised an error.
 func describeReply(reply pgproto3.BackendMessage) string {
 	switch reply := reply.(type) {
 	case *pgproto3.ErrorResponse:
@@ -98,7 +105,7 @@ func describeReply(reply pgproto3.BackendMessage) string {
 	return emptyFields.ReplaceAllString(string(text), "")
 }
 
-// Difference shows where two traces part, or is empty.
+// Difference shows the first place at which two traces differ. It returns "" if they are equal.
 func Difference(got, want []string) string {
 	if slices.Equal(got, want) {
 		return ""

@@ -10,26 +10,27 @@ import (
 
 // The proxy takes its short cut only below a recall of 1. The index searches exactly
 // until its samples show that less work reaches the target, and it keeps too few to show
-// that for nearlyExact. So at that recall a search takes the default path, and its
+// that for NearlyExact. So at that recall a search takes the default path, and its
 // result can still be compared with Postgres's.
 const (
 	Exact       = "1"
 	NearlyExact = "0.99999"
 )
 
-// A Searcher searches exactly through the proxy, and holds each result against Postgres's own.
+// A Searcher searches through the proxy at recall 1, and compares each result with that of Postgres alone.
 type Searcher struct {
 	*Session
 	Oracle  *Session
 	Watcher *Session // reads the proxy's counts, outside the searcher's transactions
 }
 
-// Searcher returns once the site's indexes are ready.
+// Searcher returns a Searcher that is logged in as the owner. It first waits until all indexes are ready.
 func (s *Site) Searcher() *Searcher {
 	s.T.Helper()
 	return s.SearcherAs(s.Owner)
 }
 
+// SearcherAs is like Site.Searcher, for another role than the owner.
 func (s *Site) SearcherAs(role string) *Searcher {
 	s.T.Helper()
 	c := &Searcher{s.DialProxy(role), s.DialDirect(role), s.DialProxy(s.Owner)}
@@ -66,14 +67,15 @@ func (c *Searcher) Answered() int {
 	return c.Searches("answered")
 }
 
-// Handled also counts the searches for which the proxy chose a scan, because a list of keys would save nothing.
+// Handled is like Answered, but also counts the searches for which the proxy chose a scan
+// because a list of keys would save nothing.
 func (c *Searcher) Handled() int {
 	c.T.Helper()
 	return c.Searches("answered") + c.Searches("scanned")
 }
 
-// WantAnswers checks how many searches the indexes answer while run runs. It takes this count to prove
-// the use of an index: sindi.fallback = error raises nothing for a statement that the proxy fails to recognize.
+// WantAnswers checks how many searches the indexes answer while run runs. Only this count proves that an
+// index was used: sindi.fallback = error raises nothing for a statement that the proxy fails to recognize.
 func (c *Searcher) WantAnswers(what string, want int, run func()) {
 	c.T.Helper()
 	before := c.Answered()
@@ -99,14 +101,14 @@ func (c *Searcher) Agrees(sql string, args ...any) []string {
 	return got
 }
 
-// Finds checks that the index answers, with what Postgres would.
+// Finds checks that the index answers a search, and that the rows are those that Postgres returns.
 func (c *Searcher) Finds(sql string, args ...any) (rows []string) {
 	c.T.Helper()
 	c.WantAnswers(sql, 1, func() { c.T.Helper(); rows = c.Agrees(sql, args...) })
 	return rows
 }
 
-// Handles is finds for a search that needs most of its table's rows, so that the proxy may choose a scan.
+// Handles is like Finds, for a search that needs so many of its table's rows that the proxy may choose a scan.
 func (c *Searcher) Handles(sql string, args ...any) []string {
 	c.T.Helper()
 	before := c.Handled()
@@ -117,7 +119,7 @@ func (c *Searcher) Handles(sql string, args ...any) []string {
 	return rows
 }
 
-// Relays checks that Postgres answers.
+// Relays checks that the proxy leaves a statement to Postgres, and that the rows are right.
 func (c *Searcher) Relays(sql string, args ...any) {
 	c.T.Helper()
 	c.WantAnswers(sql, 0, func() { c.T.Helper(); c.Agrees(sql, args...) })

@@ -20,6 +20,7 @@ type Session struct {
 	Conn *pgx.Conn
 }
 
+// Dial opens a session, and closes it when the test ends.
 func Dial(t testing.TB, url string) *Session {
 	t.Helper()
 	conn, err := pgx.Connect(ctx, url)
@@ -31,8 +32,10 @@ func Dial(t testing.TB, url string) *Session {
 	return s
 }
 
+// Close ends the session. Later calls do nothing.
 func (s *Session) Close() { _ = s.Conn.Close(ctx) }
 
+// Exec runs a statement, and ignores its rows.
 func (s *Session) Exec(sql string, args ...any) {
 	s.T.Helper()
 	if _, err := s.Conn.Exec(ctx, sql, args...); err != nil {
@@ -55,6 +58,7 @@ func (s *Session) Try(sql string, args ...any) ([]string, error) {
 	})
 }
 
+// Rows is like Try, but fails the test on an error.
 func (s *Session) Rows(sql string, args ...any) []string {
 	s.T.Helper()
 	rows, err := s.Try(sql, args...)
@@ -64,11 +68,13 @@ func (s *Session) Rows(sql string, args ...any) []string {
 	return rows
 }
 
+// Value returns the rows of a statement as one text, with a line for each row.
 func (s *Session) Value(sql string, args ...any) string {
 	s.T.Helper()
 	return strings.Join(s.Rows(sql, args...), "\n")
 }
 
+// Number returns the one integer that a statement selects.
 func (s *Session) Number(sql string, args ...any) int {
 	s.T.Helper()
 	n, err := strconv.Atoi(s.Value(sql, args...))
@@ -89,12 +95,13 @@ func (s *Session) Refusal(sql string, args ...any) *pgconn.PgError {
 	return pgErr
 }
 
+// Until repeats a statement until it selects true.
 func (s *Session) Until(sql string, args ...any) {
 	s.T.Helper()
 	pgtest.Eventually(s.T, sql, func() bool { return s.Value(sql, args...) == "t" })
 }
 
-// Begin starts a statement that is going to wait, and returns what collects its outcome.
+// Begin sends a statement in the background. The function that it returns waits for the rows or the error.
 func (s *Session) Begin(sql string, args ...any) (outcome func() (string, error)) {
 	var rows []string
 	var err error
@@ -106,6 +113,7 @@ func (s *Session) Begin(sql string, args ...any) (outcome func() (string, error)
 	}
 }
 
+// SQLState returns the code of an error from Postgres, or "" for any other error.
 func SQLState(err error) string {
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return pgErr.Code
@@ -120,6 +128,7 @@ type IndexStatus struct {
 	Detail                     string
 }
 
+// Status returns the rows of SHOW sindi.status, which only the proxy answers.
 func (s *Session) Status() []IndexStatus {
 	s.T.Helper()
 	rows, _ := s.Conn.Query(ctx, "SHOW sindi.status")
@@ -145,6 +154,7 @@ func (s *Session) AwaitFailed(cause string) {
 	s.AwaitStatus("failed", cause)
 }
 
+// AwaitStatus waits until an index is in a state, and its detail contains the given text.
 func (s *Session) AwaitStatus(state, detail string) {
 	s.T.Helper()
 	pgtest.Eventually(s.T, "state "+state+" with "+detail, func() bool {
@@ -152,6 +162,7 @@ func (s *Session) AwaitStatus(state, detail string) {
 	})
 }
 
+// Run is like Exec, but returns the error instead of failing the test.
 func (s *Session) Run(sql string) error {
 	_, err := s.Conn.Exec(ctx, sql)
 	return err

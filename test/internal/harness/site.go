@@ -9,29 +9,31 @@ import (
 	"github.com/pgsindi/pgsindi/internal/pgtest"
 )
 
-// A Site is a database set up as in production. No superuser has a part in it,
-// but to make its roles and install pgvector.
+// A Site is a database that is set up as in production, with its roles and its proxy.
+// A superuser only creates the roles and the database, and installs pgvector.
 type Site struct {
 	T        testing.TB
 	PG       *pgtest.Server
 	Database string
-	// Owner runs migrations and owns the tables; replicator is the proxy's role.
+	// Owner runs migrations and owns the tables; Replicator is the proxy's role.
 	Owner, Replicator string
-	// Admin and direct are the superuser's and the owner's sessions, past the proxy.
+	// Admin and Direct are the superuser's and the owner's sessions. They bypass the proxy.
 	Admin, Direct *Session
 	Proxy         *Process
 	ProxyAddr     string
-	Env           []string // of the proxy
+	Env           []string // more environment variables for the proxy
 	Link          *Link    // between the proxy and Postgres, if set
 }
 
 var sites atomic.Int64
 
+func nextSiteName() string { return fmt.Sprint("site", sites.Add(1)) }
+
 // NewSite returns a site with pgsindi installed, in the shared cluster.
 func NewSite(t *testing.T) *Site {
 	t.Helper()
 	t.Parallel()
-	return EmptySite(t, Cluster).Install()
+	return siteFromTemplate(t)
 }
 
 // OwnServer starts a server for a test that restarts it or needs other settings.
@@ -52,16 +54,17 @@ func OwnSite(t *testing.T, settings map[string]string) *Site {
 	return EmptySite(t, OwnServer(t, pgtest.Options{Settings: settings})).Install()
 }
 
-// Restart restarts a server of the site's own, as localpg does.
-func (s *Site) Restart(crash bool, meanwhile func(dataDir string) error) {
+// Restart shuts the site's own server down, or makes it crash, and starts it again. In between it calls
+// whileStopped, unless that is nil. Admin and Direct are connected anew.
+func (s *Site) Restart(crash bool, whileStopped func(dataDir string) error) {
 	s.T.Helper()
-	if err := s.PG.Restart(ctx, crash, meanwhile); err != nil {
+	if err := s.PG.Restart(ctx, crash, whileStopped); err != nil {
 		s.T.Fatal(err)
 	}
 	s.Admin, s.Direct = s.DialDirect("postgres"), s.DialDirect(s.Owner)
 }
 
-// Configure changes a setting of a server of the site's own.
+// Configure changes a setting of the site's own server, and waits until the change is in effect.
 func (s *Site) Configure(setting, value string) {
 	s.T.Helper()
 	s.Admin.Exec("ALTER SYSTEM SET " + setting + " = '" + value + "'")
@@ -69,24 +72,40 @@ func (s *Site) Configure(setting, value string) {
 	s.Admin.Until("SELECT current_setting($1) = $2", setting, value)
 }
 
+// EmptySite returns a site that has pgvector but not pgsindi. The options go to CREATE DATABASE.
+// Unlike NewSite, it does not mark the test as parallel.
 func EmptySite(t testing.TB, pg *pgtest.Server, databaseOptions ...string) *Site {
 	t.Helper()
-	return NamedSite(t, pg, fmt.Sprint("site", sites.Add(1)), databaseOptions...)
+	return NamedSite(t, pg, nextSiteName(), databaseOptions...)
 }
 
+// NamedSite is EmptySite with a given name for the database.
 func NamedSite(t testing.TB, pg *pgtest.Server, name string, databaseOptions ...string) *Site {
+	t.Helper()
+	s := createSite(t, pg, name, databaseOptions...)
+	s.Admin.Exec("CREATE EXTENSION vector")
+	return s
+}
+
+// createSite makes the roles and the database of a site, and connects to it.
+func createSite(t testing.TB, pg *pgtest.Server, name string, databaseOptions ...string) *Site {
 	t.Helper()
 	s := &Site{T: t, PG: pg, Database: name, Owner: name + "_owner", Replicator: name + "_replicator"}
 	root := Dial(t, pg.URL("postgres", "postgres"))
 	root.Exec("CREATE ROLE " + s.Owner + " LOGIN; CREATE ROLE " + s.Replicator + " LOGIN REPLICATION")
-	root.Exec("CREATE DATABASE " + name + " OWNER " + s.Owner + " " + strings.Join(databaseOptions, " "))
+	create := "CREATE DATABASE " + name + " OWNER " + s.Owner + " " + strings.Join(databaseOptions, " ")
+	if root.Number("SHOW server_version_num") >= 150000 {
+		// The default strategy writes the whole database to the WAL, which every proxy on the server would wait for.
+		create += " STRATEGY file_copy"
+	}
+	root.Exec(create)
 	root.Close()
 	s.Admin, s.Direct = s.DialDirect("postgres"), s.DialDirect(s.Owner)
-	s.Admin.Exec("CREATE EXTENSION vector")
 	s.Direct.Exec("ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO " + s.Replicator)
 	return s
 }
 
+// Install runs pgsindi install as the site's owner.
 func (s *Site) Install(flags ...string) *Site {
 	s.T.Helper()
 	if output, err := Run(nil, append([]string{"install", "--upstream", s.PG.URL(s.Owner, s.Database)}, flags...)...); err != nil {
@@ -95,14 +114,14 @@ func (s *Site) Install(flags ...string) *Site {
 	return s
 }
 
-// Role makes a role that may log in and has no rights.
+// Role creates a role that may log in and has no rights, and returns its name.
 func (s *Site) Role(suffix string) string {
 	name := s.Database + "_" + suffix
 	s.Admin.Exec("CREATE ROLE " + name + " LOGIN")
 	return name
 }
 
-// Serve starts the proxy.
+// Serve starts a proxy, and returns once it listens. Its indexes may still be loading.
 func (s *Site) Serve(flags ...string) *Site {
 	s.T.Helper()
 	// Under the race detector, on a busy machine, the stream can lag for seconds.
@@ -116,15 +135,18 @@ func (s *Site) Serve(flags ...string) *Site {
 	return s
 }
 
+// ProxyURL returns the URL with which a role logs in through the proxy.
 func (s *Site) ProxyURL(role string) string {
 	return fmt.Sprintf("postgres://%s@%s/%s", role, s.ProxyAddr, s.Database)
 }
 
+// DialDirect opens a session straight to Postgres.
 func (s *Site) DialDirect(role string) *Session {
 	s.T.Helper()
 	return Dial(s.T, s.PG.URL(role, s.Database))
 }
 
+// DialProxy opens a session through the proxy.
 func (s *Site) DialProxy(role string) *Session {
 	s.T.Helper()
 	return Dial(s.T, s.ProxyURL(role))

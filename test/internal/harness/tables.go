@@ -38,6 +38,7 @@ func (s *Site) Partitioned() *Site {
 const ShowRow = `CREATE FUNCTION show_row(id int8, fails bool) RETURNS int8 STABLE COST 1000 LANGUAGE plpgsql
 	AS $$BEGIN RAISE NOTICE 'row %', id; ASSERT NOT fails; RETURN id; END$$`
 
+// OurSlots selects whether the session's database has exactly $1 replication slots.
 const OurSlots = "SELECT count(*) = $1 FROM pg_replication_slots WHERE database = current_database()"
 
 // Docs makes and indexes the table docs. Every fiftieth row has no vector.
@@ -54,7 +55,7 @@ func (s *Site) Docs(kind corpus.Type, rows int) *Site {
 	return s
 }
 
-// Top is the plain search. Its tie-breaker makes the right result unique.
+// Top is the plain search of docs for the vector $1. It breaks ties by id, so that only one result is right.
 const Top = "SELECT id, sparse_ip(embedding, $1) FROM docs ORDER BY sparse_ip(embedding, $1), id LIMIT 10"
 
 // Postgres spills a transaction to disk when logical_decoding_work_mem fills up in the middle of a TOASTed
@@ -63,7 +64,7 @@ const Top = "SELECT id, sparse_ip(embedding, $1) FROM docs ORDER BY sparse_ip(em
 const (
 	// LongText has more than 4,096 TOAST chunks.
 	LongText = "repeat('x', 8300000)"
-	// Spilled makes the rows whose ids follow the best ones, in a way that spills.
+	// Spilled, followed by a list of ids, makes those rows the best ones, in a transaction that spills.
 	Spilled = `UPDATE docs SET title = repeat('x', 100000), embedding = jsonb_build_object('w', 5000 + id) WHERE id IN `
 	// Emptied takes away the weight of one of the best rows, in a way that loses the Stream Abort.
 	Emptied = "UPDATE docs SET title = " + LongText + ", embedding = '{}' WHERE id = 299"
@@ -72,7 +73,8 @@ const (
 	TwentyOfW = `SELECT id FROM docs ORDER BY sparse_ip(embedding, '{"w": 1}'), id LIMIT 20`
 )
 
-// The tests of consistency search for the token w, which no row of docs has at first.
+// Many tests search for the token w, which no row of docs has at first. Promote, followed by an id,
+// gives that row the token with the id as its weight. So the highest id that was promoted is the best row.
 const (
 	VectorW = `{"w": 1}`
 	TopOfW  = `SELECT id FROM docs ORDER BY sparse_ip(embedding, '{"w": 1}'), id LIMIT 3`

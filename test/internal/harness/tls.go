@@ -8,6 +8,7 @@ import (
 // A KeyPair is the files of a self-signed certificate for 127.0.0.1.
 type KeyPair struct{ Cert, Key string }
 
+// Flags returns the flags with which the proxy serves this certificate, followed by more.
 func (k KeyPair) Flags(more ...string) []string {
 	return append([]string{"--tls-cert", k.Cert, "--tls-key", k.Key}, more...)
 }

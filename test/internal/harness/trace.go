@@ -14,6 +14,7 @@ type Repeater struct {
 	Link *Link
 }
 
+// Repeater starts a proxy behind a Link, and returns a Repeater that is connected to it.
 func (s *Site) Repeater() Repeater {
 	s.T.Helper()
 	c := s.Linked().Serve().Searcher()
@@ -30,16 +31,17 @@ func (c Repeater) Takes(name string, want Paths, messages ...pgproto3.FrontendMe
 	WantEqual(c.T, name+": the paths", c.Link.Paths(), want)
 }
 
-// Warm runs a search twice, after which its statement is known to go smoothly.
+// Warm runs a search twice, and checks that the second run takes the short cut.
 func (c Repeater) Warm(search Script) {
 	c.T.Helper()
 	c.SameTrace("a first search", 1, search...)
 	c.Takes("a repeated search", Paths{ShortCut: 1}, search...)
 }
 
+// Query returns a message of the simple query protocol.
 func Query(sql string) *pgproto3.Query { return &pgproto3.Query{String: sql} }
 
-// Trace sends raw messages, and returns the replies up to the last ReadyForQuery.
+// Trace sends raw messages, and describes each reply up to the last ReadyForQuery.
 func (s *Session) Trace(messages Script) (replies []string) {
 	s.T.Helper()
 	conn := s.Conn.PgConn()

@@ -9,18 +9,21 @@ import (
 	"github.com/pgsindi/pgsindi/internal/corpus"
 )
 
+// Dimensions is the number of dimensions of the tests' vectors.
 const Dimensions = 300
 
-// A Vectors makes seeded random vectors, a tenth of whose weights are negative.
+// Vectors makes seeded random vectors. About a tenth of their weights are negative.
 type Vectors struct {
 	*rand.Rand
 	kind corpus.Type
 }
 
+// NewVectors returns a source of vectors, written as literals of the given type.
 func NewVectors(kind corpus.Type, seed uint64) Vectors {
 	return Vectors{rand.New(rand.NewPCG(seed, 0)), kind}
 }
 
+// Next returns a random vector with the given number of entries.
 func (v Vectors) Next(entries int) string {
 	terms := v.Perm(Dimensions)[:entries]
 	slices.Sort(terms)
@@ -36,6 +39,7 @@ func OneTerm(kind corpus.Type, term int32, weight float32) string {
 	return kind.Literal(bigann.Vector{Terms: []int32{term}, Weights: []float32{weight}}, Dimensions)
 }
 
+// EachKind runs a test once for sparsevec and once for jsonb.
 func EachKind(t *testing.T, test func(*testing.T, corpus.Type)) {
 	t.Parallel()
 	for _, kind := range []corpus.Type{corpus.Sparsevec, corpus.JSONB} {
