@@ -22,93 +22,132 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
-    # Imports only point downward: cmd, proxy, then pgwire, planner and replica,
-    # then index, then simd. In lax mode, what is not denied is allowed.
+    # Imports point only downward. The rules go from the bottom of the layout to its top, and each
+    # lists all that its packages may import from this module. A path includes the packages below it.
+    # "&name" names a value where it first appears, and "*name" repeats it.
     depguard:
       rules:
-        simd:
-          list-mode: lax
-          files: ["${base-path}/simd/**", "!$test"]
-          allow:
-            - github.com/pgsindi/pgsindi/simd
-          deny:
-            - pkg: github.com/pgsindi/pgsindi
-              desc: simd is the bottom layer
+        simd-and-sql: &layer
+          files: ["${base-path}/{simd,sql}/**"]
+          list-mode: lax # what is not denied is allowed
+          deny: [&others {pkg: github.com/pgsindi/pgsindi, desc: its rule in .golangci.yml does not allow that}]
         index:
-          list-mode: lax
-          files: ["${base-path}/index/**", "!$test"]
-          allow:
-            - github.com/pgsindi/pgsindi/index
-            - github.com/pgsindi/pgsindi/simd
+          <<: *layer
+          files: ["${base-path}/index/**"]
+          allow: [&index github.com/pgsindi/pgsindi/index, &simd github.com/pgsindi/pgsindi/simd]
           deny:
-            - pkg: github.com/pgsindi/pgsindi
-              desc: index builds on the kernels alone
-            - pkg: github.com/jackc
-              desc: index knows nothing of Postgres
-            - pkg: github.com/pganalyze
-              desc: index knows nothing of Postgres
+            - *others
+            - &driver {pkg: github.com/jackc, desc: it does not talk to Postgres}
+            - {pkg: github.com/pganalyze, desc: it knows nothing of SQL}
         index-storage:
-          list-mode: lax
-          files: ["${base-path}/index/internal/{mem,dict,segment,format}/**", "!$test"]
+          <<: *layer
+          files: ["${base-path}/index/internal/{mem,dict,segment,format,stats}/**"]
           deny:
-            - pkg: github.com/pgsindi/pgsindi/index/internal/topk
-              desc: the storage knows nothing of searches
-            - pkg: github.com/pgsindi/pgsindi/index/internal/recall
-              desc: the storage knows nothing of searches
+            - {pkg: github.com/pgsindi/pgsindi/index/internal/topk, desc: the storage knows nothing of searches}
+            - {pkg: github.com/pgsindi/pgsindi/index/internal/recall, desc: the storage knows nothing of searches}
         index-topk:
-          list-mode: lax
-          files: ["${base-path}/index/internal/topk/**", "!$test"]
+          <<: *layer
+          files: ["${base-path}/index/internal/topk/**"]
           deny:
-            - pkg: github.com/pgsindi/pgsindi/index/internal/format
-              desc: a search knows nothing of files
-            - pkg: github.com/pgsindi/pgsindi/index/internal/recall
-              desc: a search is given its effort
+            - {pkg: github.com/pgsindi/pgsindi/index/internal/format, desc: a search knows nothing of files}
+            - {pkg: github.com/pgsindi/pgsindi/index/internal/recall, desc: a search is given its effort}
         index-recall:
-          list-mode: lax
-          files: ["${base-path}/index/internal/recall/**", "!$test"]
+          <<: *layer
+          files: ["${base-path}/index/internal/recall/**"]
           allow: [github.com/pgsindi/pgsindi/index/internal/stats]
-          deny:
-            - pkg: github.com/pgsindi/pgsindi
-              desc: the calibration knows nothing of segments, or of how a search works
         pgwire:
-          list-mode: lax
-          files: ["${base-path}/pgwire/**", "!$test"]
-          allow: [github.com/pgsindi/pgsindi/pgwire]
-          deny:
-            - pkg: github.com/pgsindi/pgsindi
-              desc: pgwire knows only the protocol
+          <<: *layer
+          files: ["${base-path}/pgwire/**"]
+          allow: [&pgwire github.com/pgsindi/pgsindi/pgwire]
         planner:
-          list-mode: lax
-          files: ["${base-path}/planner/**", "!$test"]
-          allow: [github.com/pgsindi/pgsindi/planner]
-          deny:
-            - pkg: github.com/pgsindi/pgsindi
-              desc: planner knows only SQL text
-            - pkg: github.com/jackc
-              desc: planner does no I/O
+          <<: *layer
+          files: ["${base-path}/planner/**"]
+          allow: [&planner github.com/pgsindi/pgsindi/planner]
+          deny: [*others, *driver]
+
+        # The replica shares these with the search, so they know nothing of clients.
+        data:
+          <<: *layer
+          files: ["${base-path}/internal/{checkpoint,mvcc,schema,vector}/**"]
+          allow: [*index, github.com/pgsindi/pgsindi/sql]
+        statements:
+          <<: *layer
+          files: ["${base-path}/internal/{fallback,pgvalue}/**"]
+          allow: [*pgwire, *planner]
         replica:
+          <<: *layer
+          files: ["${base-path}/internal/replica/**"]
+          allow:
+            - *index
+            - github.com/pgsindi/pgsindi/internal/checkpoint
+            - &mvcc github.com/pgsindi/pgsindi/internal/mvcc
+            - &replica github.com/pgsindi/pgsindi/internal/replica
+            - &schema github.com/pgsindi/pgsindi/internal/schema
+            - &vector github.com/pgsindi/pgsindi/internal/vector
+        search:
+          <<: *layer
+          files: ["${base-path}/internal/search/**", "!${base-path}/internal/search/probe/**"]
+          allow:
+            - *index
+            - *mvcc
+            - *planner
+            - &fallback github.com/pgsindi/pgsindi/internal/fallback
+            - github.com/pgsindi/pgsindi/internal/search/cost
+          deny: [*others, *driver]
+        probe:
+          <<: *layer
+          files: ["${base-path}/internal/search/probe/**"]
+          allow: [*fallback, *mvcc, *pgwire, *planner, *schema, &pgvalue github.com/pgsindi/pgsindi/internal/pgvalue]
+        executor:
+          <<: *layer
+          files: ["${base-path}/internal/executor/**"]
+          allow: [*fallback, *index, *mvcc, *pgvalue, *pgwire, *planner, *replica, *schema, *simd, *vector,
+            &search github.com/pgsindi/pgsindi/internal/search]
+        proxy:
+          <<: *layer
+          files: ["${base-path}/internal/proxy/**"]
+          allow: [*fallback, *index, *mvcc, *pgvalue, *pgwire, *planner, *replica, *schema, *search, *simd,
+            github.com/pgsindi/pgsindi/internal/executor]
+
+        # Data sets and throwaway servers know nothing of the proxy.
+        fixtures:
+          <<: *layer
+          files: ["${base-path}/internal/{bigann,corpus,localpg}/**"]
+          allow: [&bigann github.com/pgsindi/pgsindi/internal/bigann]
+        pgtest:
+          <<: *layer
+          files: ["${base-path}/internal/pgtest/**"]
+          allow: [&localpg github.com/pgsindi/pgsindi/internal/localpg, github.com/pgsindi/pgsindi/internal/pgtest]
+        commands:
+          <<: *layer
+          files: ["${base-path}/internal/{bench,demo,doctor}/**"]
+          allow: [*bigann, *index, *localpg, *replica, *schema, *simd,
+            &corpus github.com/pgsindi/pgsindi/internal/corpus, &proxy github.com/pgsindi/pgsindi/internal/proxy]
+        cmd:
+          <<: *layer
+          files: ["${base-path}/cmd/**"]
+          allow: [*corpus, *pgwire, *proxy, *replica, *schema, *simd,
+            github.com/pgsindi/pgsindi/internal/bench, github.com/pgsindi/pgsindi/internal/demo, github.com/pgsindi/pgsindi/internal/doctor]
+
+        # A package that none of the rules above covers may import nothing.
+        without-a-rule:
           list-mode: lax
-          files: ["${base-path}/internal/replica/**", "!$test"]
+          files:
+            - $all
+            - "!${base-path}/{cmd,index,pgwire,planner,simd,sql,test}/**"
+            - "!${base-path}/internal/{checkpoint,mvcc,schema,vector,fallback,pgvalue,replica,search,executor,proxy}/**"
+            - "!${base-path}/internal/{bigann,corpus,localpg,pgtest,bench,demo,doctor}/**"
           deny:
-            - pkg: github.com/pgsindi/pgsindi/internal/proxy
-              desc: proxy builds on replica
-            - pkg: github.com/pgsindi/pgsindi/pgwire
-              desc: replica knows nothing of clients
-            - pkg: github.com/pgsindi/pgsindi/planner
-              desc: replica knows nothing of clients
-        product:
-          list-mode: lax
-          files: [$all, "!$test", "!${base-path}/cmd/**"]
-          deny:
-            - pkg: github.com/pgsindi/pgsindi/internal/demo
-              desc: only the command builds on the demo
-            - pkg: github.com/pgsindi/pgsindi/internal/pgtest
-              desc: pgtest is for tests
+            - {pkg: $gostd, desc: &unplaced give this package a rule in .golangci.yml}
+            - {pkg: github.com/pgsindi/pgsindi, desc: *unplaced}
 
   exclusions:
     presets:
       - std-error-handling
     rules:
+      # Tests may import any package.
+      - path: _test\.go$
+        linters: [depguard]
       # avo's generators read as assembly only with its names unqualified.
       - path: simd/gen/
         linters: [revive, staticcheck]
