@@ -11,14 +11,14 @@ import (
 const (
 	// maxCandidates bounds the keys that one statement is given.
 	maxCandidates = 100_000
-	// minSpare is how many rows that nearly tie with the last candidate may always come along.
+	// minSpare is the least allowance for extra candidates whose scores the index cannot tell from the last candidate's.
 	minSpare = 32
 )
 
 // candidates are the rows that Postgres gets to choose from, with what is known of all other rows.
 type candidates struct {
 	keys   [][]byte
-	hidden [][]byte // would be among the keys, but row security hides them
+	hidden [][]byte // the keys that were taken out because row security hides their rows
 	hits   []index.Hit
 
 	// No row that was left out has a greater inner product than rest. Unless exact is
@@ -32,10 +32,11 @@ type candidates struct {
 	nullsLeft bool
 	// tieBroken is set if Postgres has picked the first of the rows that score zero, or NULL.
 	tieBroken bool
-	// fromPostgres is set if Postgres had a part in choosing them, under a snapshot that has not been rechecked yet.
+	// fromPostgres is set if Postgres helped to choose the candidates, under a snapshot that has not been rechecked yet.
 	fromPostgres bool
 }
 
+// allVectors reports whether every eligible row with a vector is a candidate, and allRows whether those without one are too.
 func (c *candidates) allVectors() bool { return math.IsInf(c.rest, -1) }
 func (c *candidates) allRows() bool    { return c.allVectors() && !c.nullsLeft }
 
@@ -126,8 +127,8 @@ func appendKeys(keys [][]byte, set *index.View, q index.Query) ([][]byte, error)
 	return keys, err
 }
 
-// visible sets aside the keys that row security hides. A statement with any of the
-// client's text or values must not get those, since the client's functions can read its parameters.
+// visible separates the keys that row security hides from the others. A statement with any of the
+// client's text or values must not get a hidden key, since the client's functions can read its parameters.
 func (s *search) visible(keys [][]byte) (visible, hidden [][]byte, err error) {
 	if !s.request.RowSecurity || len(keys) == 0 {
 		return keys, nil, nil

@@ -4,7 +4,7 @@ import (
 	"math"
 )
 
-// A verdict is what the check finds of a page.
+// A verdict is the result of checking a page.
 type verdict int
 
 const (

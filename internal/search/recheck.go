@@ -13,25 +13,25 @@ import (
 const (
 	// maxRetries bounds how often concurrent commits may send a search round again.
 	maxRetries = 6
-	// fewChanges is how many changed rows may always join the candidates, in place of a new view.
+	// fewChanges is the number of changed rows up to which a search adds them to its candidates instead of taking a new view.
 	fewChanges = 256
 )
 
-// A finding is what the recheck makes of the commits that landed during a search.
+// A finding says how the commits that landed during a search affect its page.
 type finding int
 
 const (
-	// unaffected means that the page shows each of them whole or not at all.
+	// unaffected means that the page shows each commit whole or not at all.
 	unaffected finding = iota
-	// missesRows means that it may show one in part, whose other rows are now candidates.
+	// missesRows means that the page may show only a part of a commit, and that the commit's other rows are now candidates.
 	missesRows
-	// outdated means that it may show one in part, and that the search has to start over.
+	// outdated means that adding candidates cannot repair the page, so the search has to start over with a new view.
 	outdated
 )
 
 // needsRecheck reports whether a page that passed the check may show a part of
 // a commit. Finding out takes a round trip and a second wait. An approximate
-// search spends that only if the page ends on a score that the index did not foresee.
+// search spends that only if the page is short, or ends on a score that the index did not predict.
 func (s *search) needsRecheck(p Page) bool {
 	r, c := s.request, s.candidates
 	hits, depth := c.hits, r.depth()
@@ -93,15 +93,16 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	return missesRows, s.countRetry()
 }
 
-// lostRankedRow reports whether one of the best rows that passed the filter is missing from the page, if the filter reads more than the row.
+// lostRankedRow reports whether one of the best rows that passed the filter earlier is missing from the page.
+// It applies only to a filter that reads more than the row, because the index hears of no commit to other tables.
 func (s *search) lostRankedRow() bool {
 	best := s.bestCase()
 	return s.strategy.passing != nil && !s.request.RowLocal && best.Last.Valid && !s.candidates.tieBroken &&
 		(!s.page.Last.Valid || s.page.Last.Product < best.Last.Product-2*s.candidates.slack)
 }
 
-// takeInCommits looks for commits after a page has failed the check. Without a
-// filter, a commit is the likely cause of that, and it should count whole.
+// takeInCommits adds the rows of concurrent commits to the next round's candidates, after a page has failed the
+// check. It does so only in a search without a filter, where a commit is the likely cause of the failure.
 func (s *search) takeInCommits(ctx context.Context) (finding, error) {
 	if s.request.Filtered || s.request.NoRecheck {
 		return unaffected, nil

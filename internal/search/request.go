@@ -14,7 +14,7 @@ type Request struct {
 	// Recall is the value of sindi.recall.
 	Recall float64
 
-	// Position is where the session stood when it was probed.
+	// Position has the session's snapshot and WAL positions at the time of the probe.
 	Position mvcc.Position
 	// NoRecheck is set if no concurrent commit can matter: the transaction has
 	// one snapshot for all its statements, or sindi.consistency is eventual.
@@ -47,9 +47,10 @@ type Request struct {
 	// CanFetchKeys is set if a statement that selects only keys has the same rows
 	// as the client's. An outer join or a set-returning column breaks that.
 	CanFetchKeys bool
-	// CanRank is set if the session prints keys as the index stores them.
+	// CanRank is set if the strategy Rank is possible. It looks up keys from Postgres
+	// in the index, so the session must print keys exactly as the index stores them.
 	CanRank bool
-	// MustRank is set if the search may not widen.
+	// MustRank is set if the search may not widen, because that would lock partitions which the filter rules out.
 	MustRank bool
 	// PlanOnly is set for EXPLAIN without ANALYZE. The search stops once it has chosen a strategy.
 	PlanOnly bool
@@ -80,7 +81,7 @@ func (t *Threshold) rejects(product float64) bool {
 	return t != nil && (product < t.Product || t.Strict && product == t.Product)
 }
 
-// A Hint carries over from one search of a statement to the next. A wrong one costs time and nothing else.
+// A Hint carries over from one search of a statement to the next. A wrong hint costs time and nothing else.
 type Hint struct {
 	// FirstTry is set if the first page was final.
 	FirstTry bool
@@ -91,10 +92,10 @@ type Hint struct {
 // An Outcome says how a search has ended.
 type Outcome struct {
 	Kind Kind
-	// Page is the last one that was fetched, and Candidates has the keys that it was made from.
+	// Page is the last page that was fetched, and Candidates has the keys that it was made from.
 	Page       Page
 	Candidates [][]byte
-	// Fallback is set for the kind of that name.
+	// Fallback has the reason, if Kind is Fallback.
 	Fallback *fallback.Error
 	Report   Report
 }

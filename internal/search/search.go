@@ -5,7 +5,7 @@
 // could belong on the page. The method run has the whole of that, with every way
 // in which a search can go round again.
 //
-// The package knows no SQL and no sockets. It meets the world through Session
+// The package knows no SQL and no sockets. It uses only the interfaces Session
 // and Index, so its decisions are tested without Postgres.
 //
 // Invariants:
@@ -33,17 +33,18 @@ type search struct {
 	index      Index
 	statistics *cost.Statistics
 
-	position mvcc.Position // the session's, when it was last asked
+	position mvcc.Position // the session's snapshot and WAL positions, as last read
 	view     *View
-	opened   mvcc.Snapshot // for which the view was taken
-	retries  int           // caused by concurrent commits
+	opened   mvcc.Snapshot // the snapshot for which the view was taken
+	retries  int           // how often concurrent commits have sent the search round again
 
 	keysFirst  bool
 	strategy   strategy
 	candidates *candidates
 	page       Page
 
-	// The commits that the snapshot rechecked sees have been looked at, and touched has the keys that they changed.
+	// rechecked is the latest snapshot whose commits the search has examined.
+	// touched has the keys that were changed between the snapshots opened and rechecked.
 	rechecked mvcc.Snapshot
 	touched   [][]byte
 
@@ -76,7 +77,11 @@ func Run(ctx context.Context, request *Request, session Session, index Index, st
 	return outcome, err
 }
 
-// run is a whole search. Any error ends it; a *fallback.Error leaves the statement to Postgres.
+// run is a whole search. The index proposes keys, the candidates, from a view that does not change.
+// Postgres makes a page of rows from them, which is accepted if no other row could belong on it.
+//
+// Any error ends the loop; a *fallback.Error leaves the statement to Postgres. A case that
+// does not set next has learned something that its step needs, and the step runs again.
 func (s *search) run(ctx context.Context) (_ Kind, err error) {
 	for next := openView; err == nil; err = cmp.Or(err, context.Cause(ctx)) {
 		switch next {
@@ -130,7 +135,8 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 				s.learn()
 				next = recheckPage
 			case tooFewCandidates:
-				// If a concurrent commit is the cause, its rows join the next round's candidates.
+				// The filter has rejected too many, or a concurrent commit has deleted a candidate or made it
+				// worse. In a search without a filter, that commit's rows join the next round's candidates.
 				s.widen()
 				var found finding
 				if found, err = s.takeInCommits(ctx); found == outdated {
@@ -154,8 +160,10 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 			}
 
 		case recheckPage:
-			// A commit that landed since the view was taken may count whole or not at all. But the page
-			// shows only its changes to the candidates, so it must not have changed other rows too.
+			// A commit that landed since the view was taken may count whole or not at all. If it changed no
+			// candidate, the page is the one from before the commit. If it changed both candidates and other
+			// rows, the page shows only a part of it. An exact search always looks for such commits. An
+			// approximate search looks only if the page is not what the index predicted: see needsRecheck.
 			var found finding
 			switch found, err = s.recheck(ctx); found {
 			case unaffected:
@@ -164,7 +172,8 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 				// The commit's other rows have joined the candidates, so the next page shows all of it.
 				next = fetchPage
 			case outdated:
-				// The commit changed too many rows for that. Take a new view, which has the commit.
+				// More candidates cannot repair the page, as when the commit changed very many rows. Take a
+				// new view, which has the commit. After maxRetries of either kind, the search is a fallback.
 				next = openView
 			}
 		}
@@ -210,7 +219,7 @@ func (s *search) fetch() (err error) {
 // isFinal reports whether a page can go to the client without a further question to Postgres.
 func (s *search) isFinal(p Page) bool { return s.check(p) == complete && !s.needsRecheck(p) }
 
-// switchToKeysFirst goes on with pages of keys, after one of rows was too large to hold.
+// switchToKeysFirst has later rounds fetch only keys and scores, after a page of whole rows was too large to hold.
 func (s *search) switchToKeysFirst() error {
 	if s.keysFirst || !s.request.CanFetchKeys {
 		return fallback.Because(fallback.ResultSize)

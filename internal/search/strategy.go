@@ -100,7 +100,7 @@ func (r *Request) wantFor(spread float64) int {
 	return cost.Candidates(r.depth(), spread)
 }
 
-// startStrategy sizes up a new view.
+// startStrategy resets the strategy for a new view, from the view's size and the filter's statistics.
 func (s *search) startStrategy() error {
 	r, view := s.request, s.view
 	st := strategy{filterID: r.FilterID, filter: r.knownFilter(s.statistics), vectors: view.Vectors.Len(), nulls: view.Nulls.Len()}
@@ -141,7 +141,7 @@ func (s *search) isCheap() bool {
 	return s.strategy.passing != nil || s.strategy.want <= max(cheapCandidates, s.request.depth())
 }
 
-// roundKeys returns about how many keys a round has that wants so many rows from the index.
+// roundKeys estimates the number of candidates in a round that asks the index for want rows.
 func (s *search) roundKeys(want int) int {
 	unscored := s.view.Outliers.Len()
 	if p := s.strategy.passing; p != nil {
@@ -199,17 +199,17 @@ func (s *search) canAffordRanking() bool {
 		s.budget().AllowsFinish(st.filter.Fetch+s.roundCost(r.depth()))
 }
 
-// tieWouldSpoilRanking reports whether a tie among the ranked rows could take a second scan. If the
-// filter has a B-tree and few rows pass, it does not: all those rows can be candidates, or be scanned at little cost.
+// tieWouldSpoilRanking reports whether breaking a tie among the ranked rows could cost a second scan. That is no concern
+// if the filter has a B-tree and few rows pass: all those rows can be candidates, or be scanned at little cost.
 func (s *search) tieWouldSpoilRanking() bool {
 	return s.request.ordersTies() && !s.isSmall() && !s.budget().AllowsSecondScan()
 }
 
-// previewRanking finds out, before the keys that pass are fetched, whether the page is likely to end among the zeros.
+// previewRanking finds out, before the keys that pass are fetched, whether the page is likely to end among the rows that score zero.
 func (s *search) previewRanking(ctx context.Context) error {
 	st := &s.strategy
 	st.previewed = true
-	// A page needs about so many rows that share a term with the query. Looking for more would cost too much.
+	// The page avoids the tie if about this many rows share a term with the query. The budget caps the number.
 	needed := min(s.request.wantFor(st.filter.Spread), s.budget().SpareKeys())
 	best, err := s.index.Search(ctx, s.request.indexQuery(max(1, needed), false))
 	if err != nil || best.Rest != 0 {
@@ -246,7 +246,7 @@ func (s *search) giveUp() (Kind, error) {
 	return Fallback, fallback.Because(fallback.GaveUp)
 }
 
-// startRound charges the budget for the candidates, and sets aside those that row security hides.
+// startRound charges the budget for the candidates, and takes out those that row security hides.
 func (s *search) startRound() (err error) {
 	st, c := &s.strategy, s.candidates
 	if st.rounds == 0 {
@@ -337,7 +337,7 @@ func (s *search) turnExact(p Page) bool {
 	return turns
 }
 
-// learn notes how far down the candidates the accepted page has reached.
+// learn updates the filter's selectivity statistics from the number of candidates that the accepted page needed.
 func (s *search) learn() {
 	r, st := s.request, &s.strategy
 	if r.Filtered && st.passing == nil && s.page.holds(r.depth()) && s.page.Last.Valid {

@@ -36,7 +36,7 @@ const (
 	slack = 500
 )
 
-// SparsevecScore returns the cost of one inner product of two sparsevec values with so many entries.
+// SparsevecScore returns the cost of one inner product of two sparsevec values with the given numbers of entries.
 func SparsevecScore(rowEntries, queryEntries int) float64 {
 	return 0.04 + 0.003*float64(rowEntries+queryEntries)
 }
@@ -71,12 +71,12 @@ func (t Table) Scan(f Filter) float64 {
 	return scan
 }
 
-// Round returns the cost of having Postgres make a page of so many rows from so many candidates.
+// Round returns the cost of having Postgres make a page, given the numbers of candidates and of rows on the page.
 func (t Table) Round(candidates, rows int, keysFirst bool) float64 {
-	// About every other select list shows the score, which is then computed once more.
+	// If the select list shows the score, Postgres computes it a second time. The model assumes that half of all statements do.
 	again := t.Score / 2
 	if keysFirst {
-		// The client's statement and its guard both fetch the page again.
+		// The page's rows are fetched twice more: by the client's statement, and by its subquery that checks that the page is unchanged.
 		again = 2 * (candidate + t.Score)
 	}
 	return roundTrip + partition*float64(t.Unpruned) + (candidate+t.Score)*float64(candidates) + again*float64(rows)
@@ -85,7 +85,7 @@ func (t Table) Round(candidates, rows int, keysFirst bool) float64 {
 // A Budget decides which steps a search can afford, given the cost of a scan.
 type Budget struct{ scan, slack, spent float64 }
 
-// Budget returns the budget of a search that has spent so much already.
+// Budget returns the budget of a search whose steps so far have cost spent.
 func (t Table) Budget(f Filter, spent float64) Budget {
 	return Budget{scan: t.Scan(f), slack: max(slack-partitionProbe*float64(t.Partitions), 0), spent: spent}
 }

@@ -10,24 +10,25 @@ import (
 const (
 	// Growth is the factor by which an estimate rises once it has proved too low.
 	Growth = 4
-	// widenBias is how many times its modeled cost a candidate counts for when
-	// widening is weighed against ranking. Ranking is exact, and needs no second try.
+	// widenBias multiplies the cost of widening when it is compared with ranking.
+	// It favors ranking, which is exact and needs no second try.
 	widenBias = 1.3
 
 	maxFilters = 16384
 	// lifetime is how long statistics are kept. After that, a strategy that was given up gets another chance.
 	lifetime = time.Minute
-	// One search moves Spread by newWeight, unless it differs by more than a factor of surprise.
+	// Spread is a moving average in which the latest search has the weight newWeight. A search
+	// that differs from the average by more than the factor surprise replaces the average.
 	newWeight, surprise = 0.1, 3
 )
 
 // A Filter holds the selectivity statistics of one filter with its values.
 type Filter struct {
-	// Spread is how many candidates it takes to find one that passes. It is zero if unknown.
+	// Spread is the inverse of the selectivity: how many candidates it takes to find one that passes. It is zero if unknown.
 	Spread float64
 	// Observed is Spread as searches have shown it, without any estimate.
 	Observed float64
-	// Rows pass the filter, and Fetch is the cost of fetching their keys. Both are zero if unknown.
+	// Rows counts the rows that pass the filter, and Fetch is the cost of fetching their keys. Both are zero if unknown.
 	Rows, Fetch float64
 
 	since time.Time
@@ -41,11 +42,11 @@ type Estimate struct {
 	SeqScan bool
 }
 
-// Estimated returns f with the planner's estimate for a table of so many rows.
+// Estimated returns f updated with the estimate of Postgres's planner.
 func (f Filter) Estimated(e Estimate, tableRows int) Filter {
 	finding := plannerUnit * e.Cost
 	if e.SeqScan {
-		// The planner's units count the processor's time for little.
+		// Postgres's planner underestimates the processor time of a sequential scan.
 		finding = max(finding, row*float64(tableRows))
 	}
 	f.Rows, f.Fetch = e.Rows, roundTrip+finding+key*e.Rows
@@ -71,15 +72,15 @@ func (f Filter) withSpread(tableRows int) Filter {
 	return f
 }
 
-// Missed returns f after a round in which only so many of its candidates passed.
+// Missed returns f after a round in which too few of the candidates passed to fill the page.
 func (f Filter) Missed(candidates, passed int) Filter {
 	f.Observed = float64(candidates) / (0.5 + float64(passed))
 	f.Spread = max(f.Spread, f.Observed)
 	return f
 }
 
-// Reached returns f after a page of depth rows reached so far down the
-// candidates. expected is Spread before the first round: a round that fails by
+// Reached returns f after a search whose best reach candidates contained the depth rows
+// of its page. expected is Spread before the first round: a round that fails by
 // chance inflates Spread, so the average starts from the earlier value.
 func (f Filter) Reached(reach, depth int, expected float64) Filter {
 	spread := max(1, float64(reach)/float64(depth))
@@ -90,16 +91,16 @@ func (f Filter) Reached(reach, depth int, expected float64) Filter {
 	return f
 }
 
-// PrefersRanking reports whether fetching the keys that pass is better than trying so many candidates.
+// PrefersRanking reports whether fetching the keys that pass is better than a round with the given number of candidates.
 func (f Filter) PrefersRanking(t Table, candidates int) bool {
 	return f.Fetch > 0 && f.Fetch < widenBias*(candidate+min(t.Score, candidate))*float64(candidates)
 }
 
-// KeysFor returns how many keys of rows that pass cost as much as so many candidates.
+// KeysFor returns how many keys the strategy Rank can fetch for the cost of the given number of candidates.
 func KeysFor(candidates int) int { return int(widenBias * candidate / key * float64(candidates)) }
 
-// Candidates returns how many should contain depth rows that pass, given a
-// spread. The margin is wider for small numbers, where a round is mostly its fixed cost.
+// Candidates returns how many candidates are likely to contain depth rows that pass, if one
+// in spread passes. The margin is wider for small numbers, where a round is mostly its fixed cost.
 func Candidates(depth int, spread float64) int {
 	rows, spread := float64(depth), max(1, spread)
 	return int(min((rows+1.2*math.Sqrt(rows))*spread+9*min(spread, 4), math.MaxInt32))

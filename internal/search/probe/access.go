@@ -70,14 +70,14 @@ func (a *Access) read(row pgwire.Row) (err error) {
 	return err
 }
 
-// Position asks where the session stands now.
+// Position reads the session's current snapshot and WAL positions.
 func Position(session Asker) (position mvcc.Position, err error) {
-	var f flight
-	f.add(pgwire.Query{SQL: positionSQL, Unprepared: true}, positionColumns, func(row pgwire.Row) (err error) {
+	var b batch
+	b.add(pgwire.Query{SQL: positionSQL, Unprepared: true}, positionColumns, func(row pgwire.Row) (err error) {
 		position, err = readPosition(row)
 		return err
 	})
-	err = f.run(session)
+	err = b.run(session)
 	return position, err
 }
 
@@ -103,8 +103,8 @@ func readPosition(row pgwire.Row) (p mvcc.Position, err error) {
 type Rights struct {
 	// Schema and Name name the table in a way that search_path and temporary tables cannot redirect.
 	Schema, Name string
-	// MayRename is set if the session could still put another table under that name: it may act
-	// as the schema's owner, and not as the table's, who may see all rows in any case.
+	// MayRename is set if the session could still put another table under that name: it may act as
+	// the schema's owner. The table's owner is exempt, since that role can see all rows in any case.
 	MayRename bool
 	readable  map[string]string // the number of each column that the role may select, by its name
 }
@@ -112,8 +112,8 @@ type Rights struct {
 // MayRead reports whether the role may select a column. All may be selected if r is nil.
 func (r *Rights) MayRead(column string) bool { return r == nil || r.readable[column] != "" }
 
-// MayScore reports whether the role may select a column, which must have the
-// number that the table's Catalog gives. That number picks the index, and is the session's word.
+// MayScore reports whether the role may select the searched column. It also checks the column's number in
+// the Catalog, because that number picks the index and comes from a statement that the session can forge.
 func (t *Table) MayScore(column string) bool {
 	return t.Rights == nil || t.Rights.readable[column] == strconv.Itoa(int(t.Attnum))
 }

@@ -36,7 +36,7 @@ type Settings struct {
 	// OneSnapshot is set under REPEATABLE READ.
 	OneSnapshot bool
 	ISODates    bool
-	// Notices is set if the client wants to get them.
+	// Notices is set if client_min_messages lets notices through.
 	Notices bool
 	// StatementTimeout is zero if there is none.
 	StatementTimeout time.Duration
@@ -89,7 +89,7 @@ WHERE c.oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2
 	AND (SELECT @bool_and(@starts_with(p.prosrc, $5)) FROM `+scoreFunctions+`)`)
 }
 
-// Each looks at every function that the score's name could resolve to for this column.
+// Both statements look at every function that the score's name could resolve to for this column.
 var (
 	functionCatalogSQL = catalogSQL(`@pg_proc p WHERE p.proname @= $4 AND a.atttypid @= ANY (p.proargtypes)
 		AND CASE WHEN $3 @= '' THEN @pg_function_is_visible(p.oid) ELSE p.pronamespace @= @to_regnamespace(@quote_ident($3))::@oid END`)
@@ -98,7 +98,7 @@ var (
 		AND CASE WHEN $3 @= '' THEN @pg_operator_is_visible(o.oid) ELSE o.oprnamespace @= @to_regnamespace(@quote_ident($3))::@oid END`)
 )
 
-// scoreSources has how the source of each score's function begins.
+// scoreSources has the expected start of pg_proc.prosrc for each score. It tells our functions from others of the same name.
 var scoreSources = map[string]string{
 	planner.SparseIP:     schema.FunctionMark,
 	planner.InnerProduct: "sparsevec_inner_product",

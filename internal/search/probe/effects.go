@@ -11,7 +11,8 @@ import (
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// An effect is a property of a name that the client could notice if a statement ran twice, or in another form.
+// An effect says that a function, operator, cast or relation is volatile, or that a function returns a set.
+// The client could then notice if its statement ran twice, or was rewritten.
 type effect struct{ kind, name string }
 
 // The kinds of effect, as the queries below return them.
@@ -59,14 +60,14 @@ type Effects []effect
 
 // EffectsOf asks for the effects of some names.
 func EffectsOf(session Asker, names planner.Names) (effects Effects, err error) {
-	var f flight
-	effects.ask(&f, names)
-	err = f.run(session)
+	var b batch
+	effects.ask(&b, names)
+	err = b.run(session)
 	return effects, err
 }
 
-// ask adds to a flight the queries for the effects of some names.
-func (e *Effects) ask(f *flight, names ...planner.Names) {
+// ask adds to a batch the queries for the effects of some names.
+func (e *Effects) ask(b *batch, names ...planner.Names) {
 	var all planner.Names
 	for _, n := range names {
 		all.Functions = append(append(all.Functions, n.Functions...), n.Fields...)
@@ -79,12 +80,12 @@ func (e *Effects) ask(f *flight, names ...planner.Names) {
 		return nil
 	}
 	if len(all.Functions)+len(all.Operators) > 0 || all.Casts {
-		f.add(pgwire.Query{SQL: namesQuery, Params: []pgwire.Param{
+		b.add(pgwire.Query{SQL: namesQuery, Params: []pgwire.Param{
 			pgvalue.Array(pgtype.NameArrayOID, all.Functions), pgvalue.Array(pgtype.NameArrayOID, all.Operators), pgvalue.Bool(all.Casts),
 		}}, columns, read)
 	}
 	if len(all.Relations) > 0 {
-		f.add(pgwire.Query{SQL: relationsQuery, Params: []pgwire.Param{pgvalue.Array(pgtype.TextArrayOID, all.Relations)}}, columns, read)
+		b.add(pgwire.Query{SQL: relationsQuery, Params: []pgwire.Param{pgvalue.Array(pgtype.TextArrayOID, all.Relations)}}, columns, read)
 	}
 }
 

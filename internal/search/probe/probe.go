@@ -45,17 +45,17 @@ type Result struct {
 	// Tables has an element for each search. It is nil where the column cannot have an index, or the score is not one of ours.
 	Tables  []*Table
 	Effects Effects
-	// NeededDetails is the best guess for the argument of that name, when the session is probed next.
+	// NeededDetails is set if a table needed detailsSQL. The caller passes it to the session's next Run.
 	NeededDetails bool
 }
 
 // Run probes for the searches of a statement. It leaves out those for which mayBeIndexed returns false.
 //
-// A partitioned table, a transaction that has written, and REPEATABLE READ call for details, which take a second
-// round trip unless neededDetails has them asked for at once. A role with limited rights always takes a second.
+// A partitioned table, a transaction that has written, and REPEATABLE READ also need detailsSQL. That query takes a second
+// round trip, unless neededDetails is set and it is sent in the first. A role with limited rights always takes two round trips.
 func Run(session Asker, searches []*planner.Search, neededDetails bool, mayBeIndexed func(*Table) bool) (*Result, error) {
 	result := &Result{Tables: make([]*Table, len(searches))}
-	var first, second flight
+	var first, second batch
 	// Searches of one column share their answers.
 	firstOf := func(s *planner.Search) int {
 		return slices.IndexFunc(searches, func(other *planner.Search) bool { return catalogKeyOf(other) == catalogKeyOf(s) })
@@ -108,15 +108,15 @@ func Run(session Asker, searches []*planner.Search, neededDetails bool, mayBeInd
 // Version returns the catalog version of a search's table as it is now.
 func Version(session Asker, s *planner.Search) (string, error) {
 	var t Table
-	var f flight
-	f.add(catalogKeyOf(s).query(), catalogColumns, t.readCatalog)
-	f.add(detailsQuery(s.Table), detailsColumns, t.readDetails)
-	err := f.run(session)
+	var b batch
+	b.add(catalogKeyOf(s).query(), catalogColumns, t.readCatalog)
+	b.add(detailsQuery(s.Table), detailsColumns, t.readDetails)
+	err := b.run(session)
 	return t.Version, err
 }
 
-// A flight is queries that share a round trip, each with the function that reads its rows.
-type flight struct {
+// A batch holds queries that share a round trip, each with the function that reads its rows.
+type batch struct {
 	queries []pgwire.Query
 	readers []reader
 }
@@ -126,21 +126,21 @@ type reader struct {
 	read    func(pgwire.Row) error
 }
 
-func (f *flight) add(q pgwire.Query, columns int, read func(pgwire.Row) error) {
-	f.queries, f.readers = append(f.queries, q), append(f.readers, reader{columns, read})
+func (b *batch) add(q pgwire.Query, columns int, read func(pgwire.Row) error) {
+	b.queries, b.readers = append(b.queries, q), append(b.readers, reader{columns, read})
 }
 
-func (f *flight) run(session Asker) error {
-	if len(f.queries) == 0 {
+func (b *batch) run(session Asker) error {
+	if len(b.queries) == 0 {
 		return nil
 	}
-	answers, err := session.Ask(f.queries...)
+	answers, err := session.Ask(b.queries...)
 	for i, rows := range answers {
 		for _, row := range rows {
-			if len(row) != f.readers[i].columns {
+			if len(row) != b.readers[i].columns {
 				return ErrForged
 			}
-			if err := f.readers[i].read(row); err != nil {
+			if err := b.readers[i].read(row); err != nil {
 				return err
 			}
 		}

@@ -23,18 +23,19 @@ type Session interface {
 	Visible(keys [][]byte) (visible, hidden [][]byte, err error)
 	// Position returns the session's snapshot and WAL positions as they are now.
 	Position() (mvcc.Position, error)
-	// Verify returns a *fallback.Error if a commit has changed, in a way that is not streamed, what the last page depended on.
+	// Verify returns a *fallback.Error if a commit has changed something that the last page depended on
+	// and that replication does not report: the table's partitions, or a query vector that Postgres computed.
 	Verify() error
 }
 
 // An Index is the index of the searched column. Its methods that wait return a *fallback.Error when they give up.
 type Index interface {
-	// Open returns a view that has every commit which a position sees. It replaces the view
-	// before it. The view is nil if the index no longer knows what has changed since that snapshot.
+	// Open returns a view that has every commit which the position's snapshot sees, and releases
+	// the previous view. The view is nil if the index no longer knows what has changed since that snapshot.
 	Open(context.Context, mvcc.Position) (*View, error)
 	// Search searches the Vectors of the open view.
 	Search(context.Context, index.Query) (index.Result, error)
-	// Commits waits for the commits that the position now sees, and describes those that the snapshot since does not see.
+	// Commits waits until the index has reached the position now. It then describes the commits that the snapshot since does not see.
 	Commits(ctx context.Context, since mvcc.Snapshot, now mvcc.Position, candidates map[string]bool) (Commits, error)
 }
 
@@ -52,7 +53,7 @@ type Commits struct {
 	// Keys has the rows that they changed. It is incomplete unless Known is set.
 	Keys  [][]byte
 	Known bool
-	// Split is set if one that the view lacks may have changed both candidates and other rows.
+	// Split is set if a single commit that the view lacks may have changed both candidates and other rows.
 	Split bool
 }
 
@@ -88,7 +89,7 @@ type Page struct {
 	Last Score
 	// Keys has an element for each row, except in a fetch of Rows.
 	Keys []ScoredKey
-	// TooLarge is set, and nothing else, if the page did not fit in the proxy's memory.
+	// TooLarge is set if the page did not fit in the proxy's memory. The other fields are then empty.
 	TooLarge bool
 }
 
