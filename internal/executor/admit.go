@@ -22,7 +22,7 @@ const catalogWait = time.Second
 // findIndex sets the id of a target's index, and reports whether the column has one.
 func (e *execution) findIndex(ctx context.Context, t *target) bool {
 	r := e.executor.config.Replica
-	// With an obstacle, the session may see a catalog that the replica never will.
+	// A transaction that no index can answer, as after its own ALTER TABLE, may see a catalog that the replica never will.
 	if t.table.Obstacle == nil && r.MayLag(t.columnID(), t.table.Version) {
 		// If the wait fails, what the replica knew before is still safe to go by.
 		refreshed := e.waiter.wait(ctx, catalogWait, &t.wait, r.Refresh) == nil

@@ -54,10 +54,10 @@ type target struct {
 	plan    *planner.Search
 	table   *probe.Table
 	indexID int64
-	// outdated is set if the session sees a version of the table that the replica has passed.
+	// outdated is set if the session sees an older catalog version of the table than the replica does.
 	outdated bool
 
-	// These are set as far as the search has come.
+	// These are set one after another, so they are empty if the search ended early.
 	column  *column.Column
 	request *search.Request
 	outcome search.Outcome
@@ -176,8 +176,8 @@ func withLiteral(plan *planner.Plan, params []pgwire.Param, literal []byte, colu
 
 func (e *execution) planOnly() bool { return e.explain != nil && !e.explain.Analyze }
 
-// runSelect runs the search of one SELECT. The planner may have several readings of it that only the
-// catalog can tell apart. It returns a result or an error only if that ends the statement.
+// runSelect runs the search of one SELECT. Without the catalog the planner cannot always tell which column is searched,
+// so runSelect tries each possible reading in turn. It returns a result or an error only if that ends the statement.
 func (e *execution) runSelect(ctx context.Context, readings []*target) (result *pgwire.Result, err error) {
 	var t *target
 	var refusal *fallback.Error
@@ -194,7 +194,7 @@ func (e *execution) runSelect(ctx context.Context, readings []*target) (result *
 		return result, err
 	}
 	if t.fallBack(refusal); e.settings.failOnFallback && e.explain == nil {
-		return nil, errAsSent // and finish raises the reason
+		return nil, errAsSent // finish turns the fallback into the client's error.
 	}
 	return nil, nil
 }

@@ -62,7 +62,7 @@ type Times struct{ Probe, Wait, Index, Postgres, Total time.Duration }
 type Executor struct {
 	config     Config
 	statistics *cost.Statistics
-	// These have an element for each fallback that is scanning, and for each search that works on an index.
+	// These are semaphores, for the fallbacks that are scanning and for the searches that work on an index.
 	scanSlots, searchSlots chan struct{}
 
 	seed   maphash.Seed
@@ -78,7 +78,8 @@ func New(config Config) *Executor {
 	}
 }
 
-// Statement returns the claim of a statement whose plan has searches, or is an EXECUTE. sql is its text, and literal is as Planner.Plan returned it.
+// Statement returns the handler that pgwire calls for a statement which has searches, or is an EXECUTE.
+// sql is the statement's text, and literal is the query vector that Planner.Plan took out of that text, if any.
 func (x *Executor) Statement(plan *planner.Plan, sql, literal []byte) *pgwire.Statement {
 	var explained string
 	if plan.Explain != nil {

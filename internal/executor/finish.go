@@ -80,7 +80,7 @@ func explainFailure(t *target, err error) *fallback.Error {
 		return &fallback.Error{Reason: fallback.ProxyError, Detail: err.Error()}
 	case failure.Code != undefinedColumn && failure.Code != undefinedTable:
 		return &fallback.Error{Reason: fallback.RewriteFailed}
-	// The client's statement has been parsed, so a name that a rewritten statement lacks comes from outside the search.
+	// The client's statement has been parsed, so a name that is undefined in a rewritten statement refers to something outside the search.
 	case t.plan.Top:
 		return &fallback.Error{Reason: planner.ReasonQuery}
 	}
@@ -129,7 +129,8 @@ func (e *execution) logFallback(t *target) {
 	x.config.Log.Info("Postgres answers a search", attributes...)
 }
 
-// count counts, once for each statement, the searches that were no fallbacks. last is as for substitute.
+// count records the statement's searches that were not fallbacks. Only its first call
+// has an effect. last is the running search, if that is not yet among e.tried.
 func (e *execution) count(last ...*target) {
 	if e.counted || e.explain != nil {
 		return

@@ -23,7 +23,7 @@ type columnIndex struct {
 	dimensions int // of the query vector
 
 	view   *column.View
-	opened bool // it has had a view before
+	opened bool // Open has returned a view before
 }
 
 func (c *columnIndex) release() {
@@ -61,8 +61,8 @@ func (c *columnIndex) Open(ctx context.Context, at mvcc.Position) (_ *search.Vie
 	default:
 		return nil, fallback.Because(fallback.Dimensions)
 	}
-	// Rewritten statements are prepared anew once a name means another table, and once
-	// the table has grown fourfold, because a plan that was made for a small table scans it.
+	// Rewritten statements are prepared anew once the table's name refers to another table. They also
+	// are whenever the table has grown fourfold, because a plan that was made for a small table scans it.
 	if !c.opened {
 		c.opened = true
 		e.rewriter.variant += fmt.Sprint(t.indexID, bits.Len(uint(v.Vectors.Len()+v.Nulls.Len()))/2, " ")
@@ -88,8 +88,8 @@ func (c *columnIndex) await(ctx context.Context, position mvcc.Position) error {
 
 // Search implements search.Index. It holds its slot only while it computes, so no search waits behind one that waits for a lock.
 func (c *columnIndex) Search(ctx context.Context, q index.Query) (index.Result, error) {
-	if early := c.execution.speculation; early.hasResultOf(c.target, q, c.view) {
-		return early.preview.Result, nil
+	if speculation := c.execution.speculation; speculation.hasResultOf(c.target, q, c.view) {
+		return speculation.preview.Result, nil
 	}
 	defer addTime(&c.target.index, time.Now())
 	select {

@@ -10,7 +10,7 @@ import (
 const (
 	// maxPreparedNames is how many names of prepared searches a Memo keeps.
 	maxPreparedNames = 256
-	// maxHistories is for how many plans a Memo keeps a history. Behind Citus, each shard has its own plan.
+	// maxHistories is how many histories a Memo keeps, one for each plan. Behind Citus, each shard has its own plan.
 	maxHistories = 128
 )
 
@@ -18,11 +18,11 @@ const (
 type Memo struct {
 	histories []*history
 	prepared  []string // the names that PREPARE has given to searches
-	// neededDetails is set if the session's last probe needed them: see probe.Run.
+	// neededDetails is set if the session's last probe needed the query for a table's details: see probe.Run.
 	neededDetails bool
 }
 
-// MemoOf returns the Memo in the place that pgwire keeps for a session.
+// MemoOf returns a session's Memo, and creates it on first use. place is the variable that pgwire keeps for each session.
 func MemoOf(place *any) *Memo {
 	if *place == nil {
 		*place = new(Memo)

@@ -21,7 +21,7 @@ import (
 
 // An evaluator has Postgres compute the operands that are expressions.
 type evaluator interface {
-	// columns returns how many the SELECT has.
+	// columns returns the number of columns in the select list.
 	columns() (int, error)
 	limitAndOffset() (limit, offset pgwire.Param, err error)
 	queryVector() (pgwire.Param, error)

@@ -63,7 +63,7 @@ func (s *session) rewrite(kind planner.RewriteKind, own []pgwire.Param) (pgwire.
 	return r.query(sql, own...), nil
 }
 
-// ask runs a query whose rows have so many columns.
+// ask runs a query, and checks that its rows have the given number of columns.
 func (s *session) ask(q pgwire.Query, columns int) ([]pgwire.Row, error) {
 	defer addTime(&s.target.postgres, time.Now())
 	answers, err := s.execution.call.Ask(q)

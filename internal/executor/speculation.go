@@ -45,14 +45,14 @@ type speculation struct {
 	query   index.Query
 	preview *column.Preview
 	took    time.Duration
-	// vector is the query vector as it reads under these types.
+	// vector is the query vector, parsed on the assumption that the parameter and the column have these types.
 	vector                vector.Vector
 	paramType, columnType uint32
 	// confirmed is set once the probe has shown those types.
 	confirmed bool
 }
 
-// speculate searches the index as the statement's history suggests. It does nothing if that would take the session, or a wait.
+// speculate searches the index as the statement's history suggests. It does nothing if it would have to ask Postgres, or to wait.
 func (e *execution) speculate(params []pgwire.Param) {
 	x, h := e.executor, e.history
 	status := x.config.Replica.Status(columnID(h.table), h.table.Version)

@@ -12,11 +12,11 @@ import (
 )
 
 const (
-	// timeoutShare is the part of the session's timeouts that all waits of a statement may take together.
+	// All waits of a statement together may take the session's timeout divided by timeoutShare.
 	// The rest is for Postgres, which has to answer if the waits fail.
 	timeoutShare = 4
-	// longestScan is after how long a scan no longer counts against the limit on
-	// fallbacks. It may be waiting for a lock that a session in the queue holds.
+	// A scan that has run for longestScan no longer counts against the limit on
+	// fallbacks, because it may be waiting for a lock that a session in the queue holds.
 	longestScan = time.Minute
 )
 
@@ -27,9 +27,9 @@ var errWaitedOut = errors.New("the wait is over")
 type waiter struct {
 	executor *Executor
 	call     *pgwire.Call
-	left     time.Duration // for all further waits
-	wrote    bool          // the transaction has, so it may hold locks that the running scans wait for
-	// scans is set while a fallback would have to queue: it would scan, and has not queued before.
+	left     time.Duration // the time that remains for all further waits
+	wrote    bool          // the transaction has written, so it may hold locks that the running scans wait for
+	// scans is set if a fallback would make Postgres scan, and the statement has not queued for a slot yet.
 	scans   bool
 	hasSlot bool
 }
@@ -57,7 +57,7 @@ func (w *waiter) wait(ctx context.Context, limit time.Duration, total *time.Dura
 	return err
 }
 
-// waitOrQueue is wait. If that runs out of time, the statement queues for a slot, and
+// waitOrQueue is like wait. But if the time runs out, the statement queues for a slot, and
 // goes on waiting while it is in the queue: the index may become able to answer first.
 func (w *waiter) waitOrQueue(ctx context.Context, limit time.Duration, total *time.Duration, wait func(context.Context) error) error {
 	err := w.wait(ctx, limit, total, wait)

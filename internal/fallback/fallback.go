@@ -27,7 +27,7 @@ func reason(name, cause, remedy string) *Reason {
 	return &Reason{Name: name, Cause: cause, Remedy: remedy}
 }
 
-// Reasons in the state of the index.
+// These reasons come from the state of the index.
 var (
 	NotReady = reason("not_ready", "the index is not ready",
 		"SHOW sindi.status tells how far it is.")
@@ -39,7 +39,7 @@ var (
 		"Keep each model's vectors in a column of its own.")
 )
 
-// Reasons in the session or its transaction.
+// These reasons come from the session or its transaction.
 var (
 	OldSnapshot = reason("old_snapshot", "the table has been altered, or has changed too much, since the transaction's snapshot",
 		"Search in a newer transaction, or under READ COMMITTED.")
@@ -59,7 +59,7 @@ var (
 		"Send the search first in its pipeline, or inside BEGIN.")
 )
 
-// Reasons in what the statement's names and parameters turn out to be.
+// These reasons come from the statement's parameters, or from what its names refer to.
 var (
 	Volatile = reason("volatile", "a volatile function or a foreign table helps to choose the rows, so that cannot be repeated",
 		"Declare the function STABLE if it is, also where a view or a policy calls it.")
@@ -71,7 +71,7 @@ var (
 		"Use at most 16,000 entries, with magnitudes from 1e-37 to 1e15.")
 )
 
-// Reasons for which a search ends after it has begun.
+// These reasons end a search after it has begun.
 var (
 	GaveUp = reason("gave_up", "the best rows did not fill the page, and trying more would cost more than a scan",
 		"Give the filter a B-tree or a filter column, run ANALYZE, or filter out the rows that tie.")

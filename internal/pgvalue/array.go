@@ -49,7 +49,7 @@ func Elements(array pgwire.Param) (values []pgwire.Param, ok bool) {
 	return values, ok
 }
 
-// binaryElements leaves out the elements that are NULL.
+// binaryElements reads an array in binary format. It leaves out the elements that are NULL.
 func binaryElements(array []byte) (values [][]byte, ok bool) {
 	const header, dimension = 12, 8
 	if len(array) < header+dimension || binary.BigEndian.Uint32(array) != 1 {
@@ -76,7 +76,8 @@ var (
 	escaped     = regexp.MustCompile(`\\(?s:(.))`)
 )
 
-// textElements takes NULL for the word "NULL". A filter that is read so lets more rows through, never fewer.
+// textElements reads an array in text format. It returns a NULL element as the string "NULL".
+// That is safe for a filter, which then lets more rows through and never fewer.
 func textElements(array string) (values [][]byte, ok bool) {
 	rest, ok := strings.CutPrefix(array, "{")
 	for ok && rest != "" && array != "{}" {

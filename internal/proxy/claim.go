@@ -8,7 +8,7 @@ import (
 	"github.com/pgsindi/pgsindi/planner"
 )
 
-// claim sees the text of every statement, and returns nil for one that is simply relayed.
+// claim decides from a statement's text whether the proxy handles it. It returns nil for a statement that is simply relayed.
 func (p *proxy) claim(database string, place *any, sql []byte) *pgwire.Statement {
 	memo := executor.MemoOf(place)
 	plan, literal := p.planner.Plan(sql, len(memo.Prepared()) > 0)
@@ -33,7 +33,7 @@ var pieceKinds = map[planner.PieceKind]pgwire.PieceKind{
 	planner.PieceBegin: pgwire.PieceBegin, planner.PieceEnd: pgwire.PieceEnd, planner.PieceSavepoint: pgwire.PieceSavepoint,
 }
 
-// script returns the claim of a message with several statements, which the relay runs one piece at a time.
+// script describes a message with several statements, which the relay runs one piece at a time.
 func script(pieces []planner.Piece) *pgwire.Statement {
 	statement := new(pgwire.Statement)
 	for _, piece := range pieces {

@@ -56,7 +56,7 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// DefaultMaxMemory leaves a quarter of what the process may have to merges and to sessions.
+// DefaultMaxMemory returns three quarters of the process's memory limit. The rest is for merges and sessions.
 var DefaultMaxMemory = sync.OnceValue(func() int64 {
 	least := uint64(math.MaxInt64)
 	for _, limit := range []memlimit.Provider{memlimit.FromCgroup, memlimit.FromSystem} {

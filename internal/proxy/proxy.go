@@ -29,7 +29,7 @@ type proxy struct {
 	log      *slog.Logger
 }
 
-// Serve runs the proxy until ctx ends and its sessions have, and closes the listeners.
+// Serve runs the proxy until ctx ends. It then waits for the sessions to end, and closes the listeners.
 func Serve(ctx context.Context, config Config, listeners ...net.Listener) error {
 	for _, listener := range listeners {
 		defer listener.Close()

@@ -14,7 +14,7 @@ import (
 	"github.com/pgsindi/pgsindi/internal/replica"
 )
 
-// serveHTTP serves the routes until stop is called. The proxy is not ready once stopping has ended.
+// serveHTTP serves the routes until stop is called. Once the context stopping is done, /readyz and /serving answer 503.
 func (p *proxy) serveHTTP(stopping context.Context, config Config) (stop func()) {
 	errorLog := slog.NewLogLogger(p.log.Handler(), slog.LevelWarn)
 	routes := http.NewServeMux()
@@ -37,7 +37,7 @@ func (p *proxy) serveHTTP(stopping context.Context, config Config) (stop func())
 	return func() { _ = server.Close() }
 }
 
-// healthCheck answers 503 while the proxy is stopping or obstacle names a cause, and otherwise 200 with the word ok.
+// healthCheck answers 503 while the proxy is stopping or obstacle names a cause, and otherwise 200 with ok as its body.
 func (p *proxy) healthCheck(stopping context.Context, ok string, obstacle func(replica.Overview) string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		cause := "stopping"

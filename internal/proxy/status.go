@@ -119,7 +119,8 @@ func (p *proxy) status(ctx context.Context, call *pgwire.Call) (*pgwire.Result, 
 	return result, err
 }
 
-// listIndexes returns the replica's indexes. If it cannot use the catalog, a published table that it does not know stands for an index too.
+// listIndexes returns the replica's indexes. While the replica cannot use the catalog, it may not know
+// all of them, so each other published table is listed too, with the replica's own status.
 func (p *proxy) listIndexes(ctx context.Context, snapshot mvcc.Snapshot, published []pgwire.Row) []replica.Listed {
 	ctx, cancel := context.WithTimeout(ctx, statusWait)
 	defer cancel()
