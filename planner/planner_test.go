@@ -140,7 +140,7 @@ func rewritesOf(p *Plan) (statements []string) {
 		}
 		draft = draft.Pin(s, key)
 	}
-	add("settled")(draft.SQL())
+	add("pinned")(draft.SQL())
 	return statements
 }
 
