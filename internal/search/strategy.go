@@ -168,12 +168,12 @@ func (s *search) choose() action {
 
 	// A restricted statement has room for only so many rows of each search.
 	fits := r.depth() <= maxCandidates && (!s.keysFirst || r.depth() <= planner.MaxPinned)
-	mayWiden := fits && !(undecided && r.MustRank)
+	mayWiden := fits && (!undecided || !r.MustRank)
 	affordable := mayWiden && s.roundKeys(st.want) <= maxCandidates && s.canAffordRound()
 	if undecided {
 		st.ranks = fits && s.canAffordRanking() && (!affordable || st.filter.PrefersRanking(st.table, min(st.want, s.eligible())))
 	}
-	if mayWiden && !affordable && !(undecided && st.ranks) && st.spent > 0 && s.budget().AllowsFinish(s.roundCost(s.eligible())) {
+	if mayWiden && !affordable && (!undecided || !st.ranks) && st.spent > 0 && s.budget().AllowsFinish(s.roundCost(s.eligible())) {
 		// One round with all rows is still as good as a scan.
 		st.want, affordable = max(st.want, s.eligible()), s.eligible() <= maxCandidates
 	}
@@ -195,7 +195,7 @@ func (s *search) choose() action {
 // canAffordRanking weighs ranking against a scan. It reckons with a full page, since Postgres's estimate of the rows that pass may be far too low.
 func (s *search) canAffordRanking() bool {
 	r, st := s.request, &s.strategy
-	return r.CanRank && st.filter.Fetch > 0 && !(st.ties == costlyTies && s.tieWouldSpoilRanking()) &&
+	return r.CanRank && st.filter.Fetch > 0 && (st.ties != costlyTies || !s.tieWouldSpoilRanking()) &&
 		s.budget().AllowsFinish(st.filter.Fetch+s.roundCost(r.depth()))
 }
 

@@ -67,7 +67,7 @@ func Run(session Asker, searches []*planner.Search, neededDetails bool, mayBeInd
 			continue
 		}
 		t := new(Table)
-		first.add(accessQuery(s.Table), accessColumns, t.Access.read)
+		first.add(accessQuery(s.Table), accessColumns, t.read)
 		first.add(catalogKeyOf(s).query(), catalogColumns, func(row pgwire.Row) error {
 			result.Tables[i] = t
 			return t.readCatalog(row)
