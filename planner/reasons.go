@@ -21,7 +21,7 @@ var (
 	ReasonCorrelated = &Reason{"correlated", "the search refers to the rows of an outer query",
 		"Send a search for each of those rows, or join them with UNION ALL."}
 	ReasonAllRows = &Reason{"all_rows", "the search groups rows, removes duplicates or has a window over other rows",
-		"Search in a subquery with its own LIMIT, and compute these over that."}
+		"Search in a subquery with its own LIMIT, and group or rank its rows outside it."}
 	ReasonOuterJoin = &Reason{"outer_join", "an outer join can add rows without a vector to the result",
 		"Use an inner join, or put the searched table on the preserved side."}
 )

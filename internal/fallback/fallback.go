@@ -61,10 +61,10 @@ var (
 
 // These reasons come from the statement's parameters, or from what its names refer to.
 var (
-	Volatile = reason("volatile", "a volatile function or a foreign table helps to choose the rows, so that cannot be repeated",
+	Volatile = reason("volatile", "a volatile function or a foreign table helps to choose the rows, so the choice cannot be repeated",
 		"Declare the function STABLE if it is, also where a view or a policy calls it.")
 	Sets = reason("sets", "the select list has a function that returns a set",
-		"Search in a subquery with its own LIMIT, and call the function on that.")
+		"Search in a subquery with its own LIMIT, and call the function outside it.")
 	QueryType = reason("query_type", "the query vector is not of the column's type",
 		"Pass it as the column's type, or as text.")
 	QueryRange = reason("query_range", "the query vector has a weight or a length past the index's limits",
