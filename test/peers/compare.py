@@ -19,9 +19,9 @@ from peers.worker import Params, Tally, Worker, WorkerError
 
 Result = dict[str, Any]
 
-# Rounded weights alone lose up to 0.001 of recall, so the last target settles near-ties.
-SETTLED: Params = {"settle": True}
-EXACT: Params = {"recall": 1, **SETTLED}
+# Rounded weights alone lose up to 0.001 of recall, so the last target rescores near-ties.
+RESCORED: Params = {"rescore": True}
+EXACT: Params = {"recall": 1, **RESCORED}
 # Kernels are compared at this recall, and a close second build of a peer is raced too.
 MAIN_RECALL = 0.99
 WARM_UP_SECONDS = 5
@@ -108,7 +108,7 @@ class Comparison(ExitStack):
         for k in KS:
             start, entrants = EFFORTS.start, {}
             for recall in RECALLS:
-                grid = replace(EFFORTS, modes=[SETTLED]) if recall == RECALLS[-1] else EFFORTS
+                grid = replace(EFFORTS, modes=[RESCORED]) if recall == RECALLS[-1] else EFFORTS
                 tuner, goal = Tuner(self.ours, grid, k), Goal(recall, self.queries)
                 found = tuner.bisect(start, goal)
                 start = found or start
@@ -182,7 +182,7 @@ class Comparison(ExitStack):
     def _final(
         self, journal: Journal, trial: Trial, worker: Worker, tuner: Tuner, recall: float
     ) -> Result:
-        """Settle a build's search parameters on all the queries, and race it."""
+        """Choose a build's search parameters on all the queries, and race it."""
         k, target = tuner.k, target_name(tuner.k, recall)
 
         def confirm() -> Result:

@@ -16,7 +16,7 @@ import (
 	"github.com/pgsindi/pgsindi/test/peers/internal/worker"
 )
 
-// spare is how many rows a search may return to be settled.
+// spare is how many rows a search may return to be rescored.
 const spare = 32
 
 func main() { worker.Main(&engine{}) }
@@ -109,14 +109,14 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 
 func (e *engine) searchOne(r worker.Request, number int, ids []int32) error {
 	query := index.Query{Vector: e.queries[number], K: r.K, Recall: r.Recall, Effort: r.Effort}
-	if r.Settle {
+	if r.Rescore {
 		query.Spare = spare
 	}
 	view := e.index.View()
 	defer view.Release()
 	result, err := view.Search(query)
 	if len(result.Hits) > r.K {
-		err = e.settle(result, r.K, e.set.Queries[number])
+		err = e.rescore(result, r.K, e.set.Queries[number])
 	}
 	for i, hit := range result.Hits[:min(r.K, len(result.Hits))] {
 		ids[i] = rowNumber(hit)
@@ -124,9 +124,9 @@ func (e *engine) searchOne(r worker.Request, number int, ids []int32) error {
 	return err
 }
 
-// settle does Postgres's part: it orders the spare hits, and those that they
+// rescore does Postgres's part: it orders the spare hits, and those that they
 // may displace, by their true scores.
-func (e *engine) settle(result index.Result, k int, query bigann.Vector) error {
+func (e *engine) rescore(result index.Result, k int, query bigann.Vector) error {
 	reach := result.Hits[k].Score + 2*result.Slack
 	tied := result.Hits[slices.IndexFunc(result.Hits, func(h index.Hit) bool { return h.Score <= reach }):]
 	for i, hit := range tied {

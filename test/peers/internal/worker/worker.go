@@ -22,8 +22,8 @@ type Request struct {
 	// Effort, Recall and Threads are for the index on its own.
 	Effort, Recall float64
 	Threads        int
-	// Settle has the rows that it cannot tell from the K-th ordered by their true scores.
-	Settle bool
+	// Rescore orders the rows that nearly tie with the K-th by their true scores.
+	Rescore bool
 	// Via and EfSearch are for searches through SQL.
 	Via      string
 	EfSearch int `json:"ef_search"`
