@@ -14,9 +14,12 @@ func CopyTree(from, to string) error {
 	return errors.Join(os.RemoveAll(to), exec.Command("cp", "-a", from, to).Run())
 }
 
-// FirstInstall and FirstCheckpoint were written by the first release: the script by "pgsindi install --print",
-// and the checkpoint as its --data-dir.
-const FirstInstall, FirstCheckpoint = "../testdata/install-v1.sql", "../testdata/checkpoint-v1"
+const (
+	// FirstInstall is the script that the first release printed for "pgsindi install --print".
+	FirstInstall = "../testdata/install-v1.sql"
+	// FirstCheckpoint is a data directory that the first release wrote.
+	FirstCheckpoint = "../testdata/checkpoint-v1"
+)
 
 // FileText returns the content of a file.
 func FileText(t *testing.T, path string) string {
