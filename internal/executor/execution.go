@@ -194,7 +194,7 @@ func (e *execution) runSelect(ctx context.Context, readings []*target) (result *
 		return result, err
 	}
 	if t.fallBack(refusal); e.settings.failOnFallback && e.explain == nil {
-		return nil, errAsSent // finish turns the fallback into the client's error.
+		return nil, refusal // finish turns it into the client's error.
 	}
 	return nil, nil
 }

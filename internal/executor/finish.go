@@ -26,7 +26,8 @@ func (e *execution) finish(ctx context.Context, err error) error {
 	if errors.Is(err, pgwire.ErrAgain) {
 		return err
 	}
-	failed := err != nil && !errors.Is(err, errAsSent)
+	_, refused := errors.AsType[*fallback.Error](err)
+	failed := err != nil && !refused && !errors.Is(err, errAsSent)
 	if failed {
 		e.executor.config.Log.Debug("a search failed", "error", err)
 	}

@@ -13,7 +13,7 @@ import (
 
 var (
 	errRedefined = errors.New("the table's definition has changed")
-	errDropped   = errors.New("it is gone from the catalog, or cannot be kept")
+	errDropped   = errors.New("it has been dropped, or the server cannot be followed")
 	errRebuilt   = errors.New("it has been rebuilt")
 )
 

@@ -69,14 +69,9 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	}
 	revealed := slices.ContainsFunc(missing, func(key []byte) bool { return wasHidden[string(key)] })
 
-	// If Postgres chose the candidates after a commit, the rows that the commit removed are missing from them, and so it counts in part.
-	affected := commits.Split || c.fromPostgres && (!commits.Known || len(commits.Keys) > 1)
+	changedOtherRows := len(missing) > 0 || !commits.Known
+	inPart := revealed || changedOtherRows && s.reachedThePage(commits, touchesCandidates)
 	c.fromPostgres = false
-	if s.check(s.page) == exhausted {
-		// One commit could take a candidate out after another had put a row in, and then the page would be too short.
-		// With other tables in the filter, a commit can take a candidate out without touching it.
-		affected = affected || !commits.Known || len(missing) > 0 && (touchesCandidates || s.request.Joined)
-	}
 	switch {
 	case c.tieBroken && touchesCandidates:
 		// The row that is next in the order of the tie is no candidate.
@@ -84,13 +79,29 @@ func (s *search) recheck(ctx context.Context) (finding, error) {
 	case s.lostRankedRow():
 		// A commit to another table has changed which rows pass, so the keys that pass are out of date.
 		return outdated, s.countRetry()
-	case !revealed && (!affected || commits.Known && len(missing) == 0):
+	case !inPart:
 		return unaffected, nil
 	case !commits.Known || len(missing) > max(fewChanges, len(c.keys)):
 		return outdated, s.countRetry()
 	}
 	c.keys, c.hidden = append(c.keys, missing...), hidden
 	return missesRows, s.countRetry()
+}
+
+// reachedThePage reports whether the page may show some of the changes of commits that have also changed rows which are no candidates.
+func (s *search) reachedThePage(commits *Commits, touchesCandidates bool) bool {
+	switch {
+	case commits.Split:
+		return true
+	case s.candidates.fromPostgres && (!commits.Known || len(commits.Keys) > 1):
+		// If Postgres chose the candidates after a commit, the rows that the commit removed are already missing from them.
+		return true
+	case s.check(s.page) == exhausted:
+		// One commit could take a candidate out after another had put a row in, and then the page would be too short.
+		// With other tables in the filter, a commit can take a candidate out without touching it.
+		return !commits.Known || touchesCandidates || s.request.Joined
+	}
+	return false
 }
 
 // lostRankedRow reports whether one of the best rows that passed the filter earlier is missing from the page.

@@ -93,7 +93,11 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 			}
 
 		case chooseStrategy:
-			switch s.choose() {
+			action := s.choose()
+			if s.request.PlanOnly && (action == fetchPassingKeys || action == searchIndex) {
+				return s.planned(action), nil
+			}
+			switch action {
 			case askEstimate:
 				err = s.estimate()
 			case previewRanking:
@@ -101,10 +105,9 @@ func (s *search) run(ctx context.Context) (_ Kind, err error) {
 			case fetchPassingKeys:
 				err = s.fetchPassing()
 			case searchIndex:
-				if s.request.PlanOnly {
-					return s.answered(), nil
-				}
 				next, err = checkCandidates, s.findCandidates(ctx)
+			case takeAllRows:
+				s.strategy.want = s.eligible()
 			case scanTable:
 				s.saveStatistics()
 				return Scan, nil
@@ -235,18 +238,21 @@ func (s *search) answered() Kind {
 	return Answered
 }
 
+// planned ends a search that is only to be explained, and whose next action would fetch rows.
+func (s *search) planned(next action) Kind {
+	if s.report.Candidates = s.strategy.want; next == fetchPassingKeys {
+		s.report.Strategy, s.report.Candidates = Rank, s.request.depth()
+	}
+	return s.answered()
+}
+
 func (s *search) finalReport() Report {
 	r, st := s.report, &s.strategy
 	switch {
-	case st.ranks:
+	case st.passing != nil:
 		r.Strategy = Rank
-	case s.request.Filtered:
+	case s.request.Filtered && r.Strategy != Rank:
 		r.Strategy = Widen
-	}
-	if s.request.PlanOnly {
-		if r.Candidates = st.want; st.ranks {
-			r.Candidates = s.request.depth()
-		}
 	}
 	r.Hint = Hint{Spread: st.filter.Spread, FirstTry: r.Rounds == 1 && st.rounds == 1 && s.isFinal(s.page)}
 	return r

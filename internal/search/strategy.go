@@ -41,7 +41,6 @@ type strategy struct {
 	filterID cost.FilterID
 	filter   cost.Filter
 	expected float64  // filter.Spread before the first round
-	ranks    bool     // the search ranks the rows that pass, instead of widening
 	passing  *passing // set once their keys have been fetched
 
 	ties      tiePrice
@@ -57,18 +56,6 @@ type passing struct {
 }
 
 func (p *passing) isFull() bool { return len(p.others) > maxCandidates || p.otherBytes > maxOtherBytes }
-
-// An action is what a search does next to get a page.
-type action int
-
-const (
-	askEstimate action = iota
-	previewRanking
-	fetchPassingKeys
-	searchIndex
-	scanTable
-	outOfBudget
-)
 
 // FirstQuery returns the query with which Run is likely to search the index
 // first, so that the caller can start on it early. It reports false if Run is likely to do something else.
@@ -158,53 +145,6 @@ func (s *search) budget() cost.Budget {
 	return s.strategy.table.Budget(s.strategy.filter, s.strategy.spent)
 }
 
-// choose picks the cheapest way to a page that the budget allows.
-func (s *search) choose() action {
-	r, st := s.request, &s.strategy
-	undecided := r.Filtered && st.passing == nil
-	if undecided && st.filter.Fetch == 0 && (st.filter.Spread == 0 && r.CanRank || !s.isCheap() || st.rounds > 0) {
-		return askEstimate
-	}
-
-	// A restricted statement has room for only so many rows of each search.
-	fits := r.depth() <= maxCandidates && (!s.keysFirst || r.depth() <= planner.MaxPinned)
-	mayWiden := fits && (!undecided || !r.MustRank)
-	affordable := mayWiden && s.roundKeys(st.want) <= maxCandidates && s.canAffordRound()
-	if undecided {
-		st.ranks = fits && s.canAffordRanking() && (!affordable || st.filter.PrefersRanking(st.table, min(st.want, s.eligible())))
-	}
-	if mayWiden && !affordable && (!undecided || !st.ranks) && st.spent > 0 && s.budget().AllowsFinish(s.roundCost(s.eligible())) {
-		// One round with all rows is still as good as a scan.
-		st.want, affordable = max(st.want, s.eligible()), s.eligible() <= maxCandidates
-	}
-
-	narrowed := r.Filtered && r.CanRank || len(r.Where) > 0 || r.Threshold != nil
-	switch ranksNext := undecided && st.ranks; {
-	case ranksNext && !st.previewed && s.tieWouldSpoilRanking():
-		return previewRanking
-	case ranksNext && !r.PlanOnly:
-		return fetchPassingKeys
-	case ranksNext, affordable && (narrowed || s.eligible() >= r.depth()):
-		return searchIndex
-	case st.spent > 0 || s.roundKeys(r.depth()) > maxCandidates:
-		return outOfBudget
-	}
-	return scanTable
-}
-
-// canAffordRanking weighs ranking against a scan. It reckons with a full page, since Postgres's estimate of the rows that pass may be far too low.
-func (s *search) canAffordRanking() bool {
-	r, st := s.request, &s.strategy
-	return r.CanRank && st.filter.Fetch > 0 && (st.ties != costlyTies || !s.tieWouldSpoilRanking()) &&
-		s.budget().AllowsFinish(st.filter.Fetch+s.roundCost(r.depth()))
-}
-
-// tieWouldSpoilRanking reports whether breaking a tie among the ranked rows could cost a second scan. That is no concern
-// if the filter has a B-tree and few rows pass: all those rows can be candidates, or be scanned at little cost.
-func (s *search) tieWouldSpoilRanking() bool {
-	return s.request.ordersTies() && !s.isSmall() && !s.budget().AllowsSecondScan()
-}
-
 // previewRanking finds out, before the keys that pass are fetched, whether the page is likely to end among the rows that score zero.
 func (s *search) previewRanking(ctx context.Context) error {
 	st := &s.strategy
@@ -216,17 +156,6 @@ func (s *search) previewRanking(ctx context.Context) error {
 		return err
 	}
 	return s.priceTies(Zeros)
-}
-
-// canAffordRound weighs the next round against a scan. A round that is nearly
-// sure to give the page may cost as much as the scan, and any other round only a share of it.
-func (s *search) canAffordRound() bool {
-	r, st := s.request, &s.strategy
-	sure := st.want >= s.eligible() || (!r.Filtered || st.passing != nil) && !st.missed
-	if sure {
-		return s.budget().AllowsFinish(s.roundCost(st.want))
-	}
-	return s.budget().AllowsAttempt(s.roundCost(st.want))
 }
 
 func (s *search) isSmall() bool {

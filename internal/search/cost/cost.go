@@ -32,8 +32,8 @@ const (
 const (
 	// wasteShare is the share of a scan that attempts which come to nothing may take.
 	wasteShare = 0.3
-	// slack is what is left of the 1 ms after the probe and the first round trip.
-	slack = 500
+	// allowance is what is left of the 1 ms after the probe and the first round trip.
+	allowance = 500
 )
 
 // SparsevecScore returns the cost of one inner product of two sparsevec values with the given numbers of entries.
@@ -83,21 +83,23 @@ func (t Table) Round(candidates, rows int, keysFirst bool) float64 {
 }
 
 // A Budget decides which steps a search can afford, given the cost of a scan.
-type Budget struct{ scan, slack, spent float64 }
+type Budget struct{ scan, allowance, spent float64 }
 
 // Budget returns the budget of a search whose steps so far have cost spent.
 func (t Table) Budget(f Filter, spent float64) Budget {
-	return Budget{scan: t.Scan(f), slack: max(slack-partitionProbe*float64(t.Partitions), 0), spent: spent}
+	return Budget{scan: t.Scan(f), allowance: max(allowance-partitionProbe*float64(t.Partitions), 0), spent: spent}
 }
 
 // AllowsAttempt reports whether the search can afford a step that may come to nothing, and a scan after it.
-func (b Budget) AllowsAttempt(cost float64) bool { return b.spent+cost <= wasteShare*b.scan+b.slack }
+func (b Budget) AllowsAttempt(cost float64) bool {
+	return b.spent+cost <= wasteShare*b.scan+b.allowance
+}
 
 // AllowsFinish reports whether a step that is nearly sure to answer the search is as good as a scan.
-func (b Budget) AllowsFinish(cost float64) bool { return cost <= b.scan+b.slack }
+func (b Budget) AllowsFinish(cost float64) bool { return cost <= b.scan+b.allowance }
 
 // AllowsSecondScan reports whether a scan is so quick that one more makes no difference.
-func (b Budget) AllowsSecondScan() bool { return b.scan <= b.slack/2 }
+func (b Budget) AllowsSecondScan() bool { return b.scan <= b.allowance/2 }
 
 // SpareKeys returns how many keys of rows that pass can be received for a small share of a scan.
 func (b Budget) SpareKeys() int { return int(wasteShare / 2 * b.scan / key) }

@@ -94,7 +94,7 @@ func (r *Rewriter) Pin(s *Search, key []KeyColumn, params Params, limit int) {
 			}
 			arrays[i] = "pg_catalog.array_agg(" + arrays[i] + ")"
 		}
-		w.stmt.WhereClause = ast.And(append(w.filter(), w.keyIn(arrays, " FROM "+r.placeholder(w.guardedKeys(limit))+" AS pgsindi_settled"))...)
+		w.stmt.WhereClause = ast.And(append(w.filter(), w.keyIn(arrays, " FROM "+r.placeholder(w.guardedKeys(limit))+" AS pgsindi_pinned"))...)
 	}
 }
 
