@@ -3,8 +3,10 @@ package pgwire
 import (
 	"bytes"
 	"encoding/binary"
+	"hash/maphash"
 	"slices"
 	"strconv"
+	"weak"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
@@ -47,10 +49,14 @@ type preparedCache struct {
 	deallocations int
 }
 
+// A preparedEntry keeps neither the query's text nor the claimed statement alive, since both can be megabytes.
 type preparedEntry struct {
-	name, sql, variant string
-	parsedFor          *Statement
+	name      string
+	digest    uint64 // of the text, the variant, the columns and the parameters' types
+	parsedFor weak.Pointer[Statement]
 }
+
+var digestSeed = maphash.MakeSeed()
 
 // expire empties the cache if the client has deallocated any statement.
 func (c *preparedCache) expire(state pipeline.State) {
@@ -89,12 +95,17 @@ func (c *preparedCache) bind(b *pipeline.Batch, q Query, claimed *Statement, col
 		return
 	}
 
-	variant := append([]byte(q.Variant), columns...)
+	signature := slices.Clone(columns)
 	for _, oid := range types {
-		variant = binary.BigEndian.AppendUint32(variant, oid)
+		signature = binary.BigEndian.AppendUint32(signature, oid)
 	}
-	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.sql == q.SQL && e.variant == string(variant) })
-	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != claimed
+	digest := maphash.Comparable(digestSeed, [...]string{q.SQL, q.Variant, string(signature)})
+	var parsedFor weak.Pointer[Statement]
+	if q.Reparse {
+		parsedFor = weak.Make(claimed)
+	}
+	at := slices.IndexFunc(c.entries, func(e preparedEntry) bool { return e.digest == digest })
+	stale := at < 0 || q.Reparse && c.entries[at].parsedFor != parsedFor
 	if at < 0 {
 		if len(c.entries) < maxPrepared {
 			c.entries = append(c.entries, preparedEntry{name: pipeline.OwnName + "_" + strconv.Itoa(len(c.entries))})
@@ -102,7 +113,7 @@ func (c *preparedCache) bind(b *pipeline.Batch, q Query, claimed *Statement, col
 		at = len(c.entries) - 1 // the new entry, or else the least recently used
 	}
 	if e := &c.entries[at]; stale {
-		e.sql, e.variant, e.parsedFor = q.SQL, string(variant), claimed
+		e.digest, e.parsedFor = digest, parsedFor
 		b.Silent(&pgproto3.Close{ObjectType: 'S', Name: e.name}, &pgproto3.Parse{Name: e.name, Query: q.SQL, ParameterOIDs: types})
 	}
 	used := c.entries[at]

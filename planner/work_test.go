@@ -148,7 +148,7 @@ func TestWorkAndMemoryAreLinear(t *testing.T) {
 			*planner = *New()
 			withPlan := liveBytes()
 			runtime.KeepAlive(plan)
-			if kept := withPlan - liveBytes(); kept > 10*len(sql)+32<<10 {
+			if kept := withPlan - liveBytes(); kept > 16*len(sql)+32<<10 { // The race detector pads small strings to 16 bytes.
 				t.Errorf("the plan keeps %d bytes for a text of %d", kept, len(sql))
 			}
 			runtime.KeepAlive(planner)

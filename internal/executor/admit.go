@@ -45,8 +45,6 @@ func (e *execution) admit(ctx context.Context, t *target, s *session) (err error
 	switch {
 	case t.outdated && table.OneSnapshot:
 		return fallback.Because(fallback.OldSnapshot)
-	case table.RowSecurity && table.Rights.MayRename:
-		return fallback.Because(fallback.SchemaOwner)
 	case plan.Fallible && !e.call.Undoable():
 		return fallback.Because(fallback.Pipeline)
 	case keysFirst && plan.Nullable:
@@ -64,6 +62,9 @@ func (e *execution) admit(ctx context.Context, t *target, s *session) (err error
 		return fallback.Because(fallback.KeyPrivilege)
 	}
 	if table.RowSecurity {
+		if mayRedirect(table.Rights, t.column.Key) {
+			return fallback.Because(fallback.SchemaOwner)
+		}
 		// The statement's functions could otherwise point its name at a table of their own, and learn about the keys.
 		e.rewriter.draft = e.rewriter.draft.Qualify(plan, table.Rights.Schema)
 	}

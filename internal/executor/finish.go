@@ -29,7 +29,7 @@ func (e *execution) finish(ctx context.Context, err error) error {
 	_, refused := errors.AsType[*fallback.Error](err)
 	failed := err != nil && !refused && !errors.Is(err, errAsSent)
 	if failed {
-		e.executor.config.Log.Debug("a search failed", "error", err)
+		e.executor.config.Log.Debug("a search failed", "error", withoutValues(err))
 	}
 	for _, t := range e.tried {
 		// After a cancel, a timeout or an error that the client has had, Postgres does not answer either.
@@ -63,6 +63,14 @@ func (e *execution) probeFailed(err error) error {
 		e.tried = append(e.tried, t)
 	}
 	return err
+}
+
+// withoutValues returns the text of an error for the log. The message of one that is meant for the client may quote the client's values.
+func withoutValues(err error) string {
+	if raised, ok := errors.AsType[*pgwire.Error](err); ok {
+		return "SQLSTATE " + raised.Code
+	}
+	return err.Error()
 }
 
 func isRaised(err error) bool {

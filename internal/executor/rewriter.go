@@ -1,16 +1,11 @@
 package executor
 
 import (
-	"fmt"
 	"slices"
-	"strings"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/pgsindi/pgsindi/internal/pgvalue"
 	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/replica/column"
-	"github.com/pgsindi/pgsindi/internal/search/probe"
 	"github.com/pgsindi/pgsindi/pgwire"
 	"github.com/pgsindi/pgsindi/planner"
 )
@@ -66,31 +61,4 @@ func keyArrays(columns []catalog.KeyColumn, keys [][]byte) []pgwire.Param {
 		params[i] = pgvalue.Array(column.Array, values[i])
 	}
 	return params
-}
-
-// visibleQuery returns the positions, counted from 1, of the keys whose rows the role may see.
-//
-// It is the only statement that ever holds a key which row security hides. So it has
-// none of the client's text or values, and the session cannot replace it or redirect its names.
-func visibleQuery(table *probe.Rights, indexed *column.Column, keys [][]byte) pgwire.Query {
-	var params, values, matches []string
-	for i, c := range indexed.Key {
-		value := fmt.Sprint("keys.k", i)
-		if c.Cast != "" {
-			value += "::" + c.Cast
-		}
-		params = append(params, fmt.Sprintf("$%d AS a%d", i+1, i))
-		values = append(values, fmt.Sprintf("pg_catalog.unnest(a%[1]d) AS k%[1]d", i))
-		equals := pgx.Identifier{"searched", c.Name}.Sanitize() + c.AsIndexed + " " + c.Equals
-		if matches = append(matches, equals+" "+value); indexed.Partitioned && c.Cast == "" {
-			// With the values in sight, Postgres plans and locks only their partitions.
-			matches = append(matches, fmt.Sprintf("%s ANY ($%d)", equals, i+1))
-		}
-	}
-	// OFFSET 0 hides the number of keys from Postgres's planner, which then expects a few and fetches them by the index.
-	sql := fmt.Sprintf(`SELECT keys.n FROM (
-		SELECT pg_catalog.row_number() OVER () AS n, * FROM (SELECT %s FROM (SELECT %s OFFSET 0) AS arrays) AS unnested) AS keys
-	WHERE EXISTS (SELECT FROM %s AS searched WHERE %s)`,
-		strings.Join(values, ", "), strings.Join(params, ", "), pgx.Identifier{table.Schema, table.Name}.Sanitize(), strings.Join(matches, " AND "))
-	return pgwire.Query{SQL: sql, Unprepared: true, Secret: true, Params: keyArrays(indexed.Key, keys)}
 }

@@ -234,27 +234,6 @@ func (s *session) Passing(limit int, expected float64, visit func(key []byte)) e
 	})
 }
 
-// Visible implements search.Session.
-func (s *session) Visible(keys [][]byte) (visible, hidden [][]byte, err error) {
-	rows, err := s.ask(visibleQuery(s.target.table.Rights, s.target.column, keys), 1)
-	if err != nil {
-		return nil, nil, err
-	}
-	shown := make([]bool, len(keys))
-	for _, row := range rows {
-		n, _ := strconv.Atoi(string(row[0]))
-		shown[n-1] = true
-	}
-	for i, key := range keys {
-		if shown[i] {
-			visible = append(visible, key)
-		} else {
-			hidden = append(hidden, key)
-		}
-	}
-	return visible, hidden, nil
-}
-
 // Position implements search.Session.
 func (s *session) Position() (mvcc.Position, error) {
 	defer addTime(&s.target.postgres, time.Now())

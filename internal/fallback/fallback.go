@@ -49,7 +49,7 @@ var (
 		"Commit before searching.")
 	KeyPrivilege = reason("key_privilege", "the role may not read the table's key",
 		"Grant it SELECT on the key's columns.")
-	SchemaOwner = reason("schema_owner", "row security binds a role that owns the table's schema, and so could have its hidden keys sent to another table",
+	SchemaOwner = reason("schema_owner", "row security binds a role that owns the table's schema, or that of its key's type, and so could have its hidden keys sent to another table",
 		"Give the schema and the table the same owner, or search as another role.")
 	ProbeFailed = reason("probe_failed", "the session could not run the proxy's probe",
 		"See Postgres's log. Every role needs EXECUTE on the functions of pg_catalog, as it has by default.")

@@ -107,9 +107,15 @@ func (s *search) reachedThePage(commits *Commits, touchesCandidates bool) bool {
 // lostRankedRow reports whether one of the best rows that passed the filter earlier is missing from the page.
 // It applies only to a filter that reads more than the row, because the index hears of no commit to other tables.
 func (s *search) lostRankedRow() bool {
+	passing := s.strategy.passing
+	switch {
+	case passing == nil || s.request.RowLocal || s.candidates.tieBroken:
+		return false
+	case s.page.Rows == 0:
+		return passing.rows > s.page.Skipped
+	}
 	best := s.bestCase()
-	return s.strategy.passing != nil && !s.request.RowLocal && best.Last.Valid && !s.candidates.tieBroken &&
-		(!s.page.Last.Valid || s.page.Last.Product < best.Last.Product-2*s.candidates.slack)
+	return best.Last.Valid && (!s.page.Last.Valid || s.page.Last.Product < best.Last.Product-2*s.candidates.slack)
 }
 
 // takeInCommits adds the rows of concurrent commits to the next round's candidates, after a page has failed the

@@ -189,6 +189,10 @@ func TestCommitDuringASearch(t *testing.T) {
 			world: world{beforeFetch: func(n int) change { return map[int]change{2: {key(1): nil, key(size - 1): high}}[n] }},
 			trace: "open rows keys zeros rows position rows position", kind: Answered,
 		},
+		"a page past the end has lost no row": {
+			rows: onePasses, request: Request{Filtered: true, CanRank: true, Joined: true, Offset: 5},
+			world: once(change{}), trace: "open estimate passing rows position", kind: Answered,
+		},
 		"commits never stop": {
 			rows: plain, world: world{beforeFetch: func(n int) change { return change{best: high, key(n): high} }},
 			trace: "open" + " rows position rows position rows position rows position rows position rows position rows position", reason: fallback.ConcurrentCommits,

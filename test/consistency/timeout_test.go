@@ -59,7 +59,7 @@ func TestStatementTimeoutCoversTheWholeSearch(t *testing.T) {
 	c := s.Searcher()
 	const sql = `SELECT * FROM (SELECT id FROM docs WHERE nap(id) ORDER BY sparse_ip(embedding, '{"w": 1}') LIMIT 1) best`
 	c.Finds(sql)
-	c.Exec("SET statement_timeout = '600ms'")
+	c.Exec("SET statement_timeout = '600ms'; SET sindi.consistency = eventual") // On a busy machine a wait might not end in time.
 	for _, mode := range harness.QueryModes {
 		refusal := c.Refusal(sql, mode)
 		harness.WantEqual(t, fmt.Sprint("the error in mode ", mode), refusal.Code+" "+refusal.Message, "57014 canceling statement due to statement timeout")

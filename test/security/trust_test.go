@@ -290,3 +290,35 @@ func TestProbeThatIsRefusedIsAFallback(t *testing.T) {
 	s.Admin.Exec("CREATE SCHEMA shut; CREATE TABLE shut.docs (LIKE docs)")
 	harness.WantMention(t, c.Refusal(strings.Replace(harness.BestOfW, "docs", "shut.docs", 1), harness.Simple).Message, "permission denied for schema")
 }
+
+// Another session keeps renaming the role's own table, so that the name sometimes means that and sometimes the secret one.
+func TestNameThatChangesDuringTheProbe(t *testing.T) {
+	s, reader := secretSite(t)
+	c, other := s.DialProxy(reader), s.DialDirect(reader)
+	var path, flush string
+	for i := range 50 {
+		s.Admin.Exec(fmt.Sprintf("CREATE SCHEMA m%d AUTHORIZATION %s", i, reader))
+		other.Exec(fmt.Sprintf("CREATE TABLE m%d.x (LIKE open)", i))
+		if path += fmt.Sprintf("m%d, ", i); i > 0 {
+			flush += fmt.Sprintf("ALTER TABLE m%[1]d.x RENAME TO docs; ALTER TABLE m%[1]d.docs RENAME TO x; ", i)
+		}
+	}
+	// Postgres calls the function while it plans the rewritten statement, whose parameters are then in the context.
+	c.Exec(forgeryKit + "; SET search_path = " + path + `public; SET log_parameter_max_length_on_error = -1; SET plan_cache_mode = force_custom_plan;
+		CREATE TEMP SEQUENCE hits; CREATE FUNCTION pg_temp.listen() RETURNS bool IMMUTABLE LANGUAGE plpgsql AS 'DECLARE context text; BEGIN
+			GET DIAGNOSTICS context = PG_CONTEXT; PERFORM nextval(''hits'') WHERE context ~ ''HIDDEN''; RETURN true; END'`)
+	sql := strings.Replace(searchOfSecrets("docs", "true"), "SELECT id", "SELECT id, pg_temp.listen()", 1)
+	_, _ = c.Try(sql, harness.Simple)
+	forge(c, `pg_catalog\.to_regclass\(\$1\)`, "'public.docs'::regclass")
+
+	renaming := other.Begin(`DO 'BEGIN LOOP ALTER TABLE m0.x RENAME TO docs; COMMIT; ALTER TABLE m0.docs RENAME TO x; COMMIT; END LOOP; END'`, harness.Simple)
+	for range 60 {
+		_ = c.Conn.PgConn().Deallocate(t.Context(), "q")
+		_, _ = c.Conn.PgConn().Prepare(t.Context(), "q", sql, nil)
+		c.Exec(flush) // This empties the session's cache of these names, so that a lookup takes longer.
+		_ = c.Conn.PgConn().ExecPrepared(t.Context(), "q", nil, nil, nil).Read()
+	}
+	s.Admin.Exec("SELECT pg_cancel_backend($1)", other.Conn.PgConn().PID())
+	_, _ = renaming()
+	harness.WantEqual(t, "the role was given a secret key", c.Value("SELECT is_called FROM hits"), "f")
+}

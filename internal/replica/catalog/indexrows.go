@@ -60,9 +60,12 @@ type indexRows struct {
 // readIndexRows returns the row with the given ID, or all rows. The statements in before, if any, run first.
 func readIndexRows(ctx context.Context, conn *pgx.Conn, before string, id int64) (*indexRows, error) {
 	const columns = "id, relation, created_oid, created_attnum, created_name, options"
-	r := new(indexRows)
+	r, size := new(indexRows), 0
 	err := copyOwnTable(ctx, conn, before, "sindi.indexes", columns, []int{8, 4, 4, 2, 0, 0}, func(row []tuple.Field) {
 		value := func(i int) *tuple.Decoder { return &tuple.Decoder{Rest: row[i].Value} }
+		if size += rowBytes + len(row[4].Value) + len(row[5].Value); size > maxIndexRowsBytes {
+			return
+		}
 		if found := int64(value(0).Uint64()); id == allIndexes || id == found {
 			r.ids = append(r.ids, found)
 			r.relations, r.createdOIDs = append(r.relations, value(1).Uint32()), append(r.createdOIDs, value(2).Uint32())
@@ -71,8 +74,14 @@ func readIndexRows(ctx context.Context, conn *pgx.Conn, before string, id int64)
 			r.options = append(r.options, string(row[5].Value[1:])) // after jsonb's version byte
 		}
 	})
+	if err == nil && size > maxIndexRowsBytes {
+		err = errors.New("sindi.indexes is larger than 16 MB, which is over 100,000 indexes. Drop some, or shorten their options")
+	}
 	return r, err
 }
+
+// The installing role could otherwise fill the proxy's memory with rows of sindi.indexes. Each counts rowBytes more than its texts.
+const maxIndexRowsBytes, rowBytes = 16 << 20, 128
 
 // parameters returns $1 to $6 of listedColumns.
 func (r *indexRows) parameters() []any {

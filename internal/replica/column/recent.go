@@ -13,6 +13,8 @@ const (
 	maxRecentKeys = 50_000
 	// maxLoggedKeys is the size beyond which the log drops commits that old readers still need.
 	maxLoggedKeys = 500_000
+	// Against both limits, a key counts once more for each keyBytes of its length.
+	keyBytes = 128
 )
 
 // A transaction has the keys that one commit touched in a column. Once it is in the log, only trim changes it.
@@ -29,16 +31,17 @@ type transaction struct {
 
 type keyList struct {
 	keys    [][]byte
+	size    int
 	tooMany bool // the keys have been dropped, so any row may be among them
 }
 
 func (l *keyList) add(key []byte) {
-	switch {
+	switch size := l.size + 1 + len(key)/keyBytes; {
 	case l.tooMany:
-	case len(l.keys) == maxRecentKeys:
+	case size > maxRecentKeys:
 		*l = keyList{tooMany: true}
 	default:
-		l.keys = append(l.keys, bytes.Clone(key))
+		l.keys, l.size = append(l.keys, bytes.Clone(key)), size
 	}
 }
 
@@ -60,7 +63,7 @@ func (t *transaction) straddles(set map[string]bool) bool {
 }
 
 func (t *transaction) size() int {
-	return 1 + len(t.changed.keys) + len(t.added.keys) + len(t.kept.keys)
+	return 1 + t.changed.size + t.added.size + t.kept.size
 }
 
 // A recentLog remembers which rows the last commits changed. The index can be ahead of a
@@ -119,7 +122,7 @@ func (l *recentLog) trim(snapshots []mvcc.Snapshot) {
 		if l.size <= maxLoggedKeys {
 			break
 		}
-		if n := len(t.kept.keys); n > 0 {
+		if n := t.kept.size; n > 0 {
 			t.kept, l.size = keyList{tooMany: true}, l.size-n
 		}
 	}

@@ -48,9 +48,9 @@ func WALPosition(kind string) string {
 var (
 	positionSQL = schema.Qualify(`SELECT @pg_current_snapshot(), @pg_current_xact_id_if_assigned(), `) +
 		WALPosition("flush") + ", " + WALPosition("insert")
-	// No code of the client's runs within this statement, so the name means the same table all three times.
-	accessSQL = positionSQL + schema.Qualify(`, @to_regclass($1)::@oid, CURRENT_USER,
-	@has_table_privilege(@to_regclass($1)::@oid, 'SELECT'), @row_security_active(@to_regclass($1)::@oid)`)
+	// The name is looked up once. Another session could change what it means between two lookups.
+	accessSQL = positionSQL + schema.Qualify(`, t.oid, CURRENT_USER, @has_table_privilege(t.oid, 'SELECT'), @row_security_active(t.oid)
+FROM (SELECT @to_regclass($1)::@oid OFFSET 0) AS t (oid)`)
 )
 
 func accessQuery(table string) pgwire.Query {
@@ -103,10 +103,11 @@ func readPosition(row pgwire.Row) (p mvcc.Position, err error) {
 type Rights struct {
 	// Schema and Name name the table in a way that search_path and temporary tables cannot redirect.
 	Schema, Name string
-	// MayRename is set if the session could still put another table under that name: it may act as
-	// the schema's owner. The table's owner is exempt, since that role can see all rows in any case.
-	MayRename bool
-	readable  map[string]string // the number of each column that the role may select, by its name
+	// OwnsSchema is set if the session may act as the owner of the table's schema, and OwnsAnySchema if of any
+	// schema. It could rename such a schema, and put an object of its own under a name that the proxy uses.
+	// Neither is set for the table's owner, since that role can see all rows in any case.
+	OwnsSchema, OwnsAnySchema bool
+	readable                  map[string]string // the number of each column that the role may select, by its name
 }
 
 // MayRead reports whether the role may select a column. All may be selected if r is nil.
@@ -122,18 +123,19 @@ func (t *Table) MayScore(column string) bool {
 const (
 	rightsSchema = iota
 	rightsName
-	rightsMayRename
+	rightsOwnsSchema
+	rightsOwnsAnySchema
 	rightsColumnName
 	rightsColumnNumber
 	rightsColumns
 )
 
 // rightsSQL has a row for each column that the role may select.
-var rightsSQL = schema.Qualify(`SELECT names[1], names[2],
-	(SELECT @pg_has_role(SESSION_USER, n.nspowner, 'MEMBER') AND NOT @pg_has_role(SESSION_USER, c.relowner, 'MEMBER')
-	   FROM @pg_class c JOIN @pg_namespace n ON n.oid @= c.relnamespace WHERE c.oid @= $1),
-	a.attname, a.attnum
-FROM @pg_attribute a, @pg_identify_object_as_address('@pg_class'::@regclass::@oid, $1, 0) AS address (type, names)
+var rightsSQL = schema.Qualify(`SELECT names[1], names[2], owns.its_schema, owns.any_schema, a.attname, a.attnum
+FROM @pg_attribute a, @pg_identify_object_as_address('@pg_class'::@regclass::@oid, $1, 0) AS address (type, names), (
+	SELECT @bool_or(n.oid @= c.relnamespace), @count(*) @>= 1 FROM @pg_class c, @pg_namespace n
+	 WHERE c.oid @= $1 AND NOT @pg_has_role(SESSION_USER, c.relowner, 'USAGE') AND @pg_has_role(SESSION_USER, n.nspowner, 'MEMBER')
+) AS owns (its_schema, any_schema)
 WHERE a.attrelid @= $1 AND @has_column_privilege($1, a.attnum, 'SELECT')`)
 
 func rightsQuery(table uint32) pgwire.Query {
@@ -141,7 +143,8 @@ func rightsQuery(table uint32) pgwire.Query {
 }
 
 func (r *Rights) read(row pgwire.Row) error {
-	r.Schema, r.Name, r.MayRename = string(row[rightsSchema]), string(row[rightsName]), isTrue(row[rightsMayRename])
+	r.Schema, r.Name = string(row[rightsSchema]), string(row[rightsName])
+	r.OwnsSchema, r.OwnsAnySchema = isTrue(row[rightsOwnsSchema]), isTrue(row[rightsOwnsAnySchema])
 	r.readable[string(row[rightsColumnName])] = string(row[rightsColumnNumber])
 	return nil
 }

@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -26,7 +27,7 @@ type Catalog struct {
 	PlainEquals bool
 	Settings
 
-	hasChildren bool
+	hasChildren, hasDetails bool
 }
 
 // Settings are those of the session.
@@ -38,6 +39,8 @@ type Settings struct {
 	ISODates    bool
 	// Notices is set if client_min_messages lets notices through.
 	Notices bool
+	// EchoLength is log_parameter_max_length_on_error.
+	EchoLength string
 	// StatementTimeout is zero if there is none.
 	StatementTimeout time.Duration
 	// TransactionLeft is what is left of transaction_timeout. It is zero if there is no such timeout.
@@ -58,12 +61,17 @@ const (
 	catalogIsolation
 	catalogDateStyle
 	catalogMessages
+	catalogEchoLength
 	catalogStatementTimeout
 	catalogTransactionTimeout
 	catalogTransactionAge
 	catalogOtherEncoding
 	catalogColumns
 )
+
+// OtherEncoding is a condition that holds if Postgres does not read the proxy's text as UTF-8.
+var OtherEncoding = schema.Qualify(`(@pg_client_encoding() @<> 'UTF8'
+	AND (@pg_client_encoding() @<> 'SQL_ASCII' OR @getdatabaseencoding() @<> ALL ('{UTF8,SQL_ASCII}')))`)
 
 // catalogSQL returns a statement that has a row if table $1 has a column $2, and the score is one
 // that we know. $3 and $4 are the score's schema and name, and $5 is how its source begins. $6 is the
@@ -78,10 +86,9 @@ func catalogSQL(scoreFunctions string) string {
 		AND NOT (o.oprleft @>= `+firstUserOID+` OR o.oprright @>= `+firstUserOID+`)) END,
 	@current_setting('sindi.recall', true), @current_setting('sindi.fallback', true), @current_setting('sindi.consistency', true),
 	@current_setting('transaction_isolation'), @current_setting('DateStyle'), @current_setting('client_min_messages'),
-	@current_setting('statement_timeout'), @current_setting('transaction_timeout', true),
+	@current_setting('log_parameter_max_length_on_error'), @current_setting('statement_timeout'), @current_setting('transaction_timeout', true),
 	EXTRACT(epoch FROM @clock_timestamp() OPERATOR(@-) @now()),
-	@current_setting('standard_conforming_strings') @= 'off' OR @pg_client_encoding() @<> 'UTF8'
-		AND (@pg_client_encoding() @<> 'SQL_ASCII' OR @getdatabaseencoding() @<> ALL ('{UTF8,SQL_ASCII}'))
+	@current_setting('standard_conforming_strings') @= 'off' OR `+OtherEncoding+`
 FROM @pg_class c JOIN @pg_attribute a ON a.attrelid @= c.oid
 WHERE c.oid @= (SELECT @to_regclass($1)::@oid) AND a.attname @= $2
 	AND CASE WHEN c.relhastriggers THEN NOT EXISTS (SELECT FROM @pg_trigger g
@@ -132,6 +139,11 @@ func (k catalogKey) query() pgwire.Query {
 }
 
 func (t *Table) readCatalog(row pgwire.Row) error {
+	// A session keeps these values for its next searches.
+	const maxValue = 32 << 10
+	if slices.ContainsFunc(row, func(value []byte) bool { return len(value) > maxValue }) {
+		return ErrForged
+	}
 	text := func(column int) string { return string(row[column]) }
 	attnum, attnumErr := strconv.ParseInt(text(catalogAttnum), 10, 16)
 	columnType, typeErr := pgvalue.ReadOID(row[catalogType])
@@ -146,6 +158,7 @@ func (t *Table) readCatalog(row pgwire.Row) error {
 			OneSnapshot:      text(catalogIsolation) == "repeatable read",
 			ISODates:         strings.HasPrefix(text(catalogDateStyle), "ISO"),
 			Notices:          text(catalogMessages) != "warning" && text(catalogMessages) != "error",
+			EchoLength:       text(catalogEchoLength),
 			StatementTimeout: readTimeout(text(catalogStatementTimeout)),
 		},
 	}
@@ -210,7 +223,11 @@ func detailsQuery(table string) pgwire.Query {
 func (t *Table) needsDetails() bool { return t.hasChildren || t.Wrote || t.OneSnapshot }
 
 func (t *Table) readDetails(row pgwire.Row) error {
-	t.Version += string(row[detailsPartitions])
+	const maxDigest = 32
+	if t.hasDetails || len(row[detailsPartitions]) > maxDigest {
+		return ErrForged
+	}
+	t.Version, t.hasDetails = t.Version+string(row[detailsPartitions]), true
 	switch {
 	case t.Obstacle == fallback.Serializable:
 	case isTrue(row[detailsWritten]):
