@@ -242,5 +242,7 @@ func TestChaos(t *testing.T) {
 func TestChaosNoticesAStaleSearch(t *testing.T) {
 	c := newChaos(t)
 	c.work("eventual")
+	c.awaitAnswers("the start")
+	defer c.Link.Hold()() // The stream is seldom late enough by itself.
 	pgtest.Eventually(t, "a difference on each path", func() bool { return c.exact.differences.Load() > 0 && c.usual.differences.Load() > 0 })
 }

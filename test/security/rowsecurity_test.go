@@ -41,11 +41,11 @@ func TestAnotherEncodingGetsNoHiddenKey(t *testing.T) {
 // The owner of a schema can rename it in the middle of a search, and put an operator of its own in the place of the key's.
 func TestRowSecurityForTheOwnerOfTheKeysType(t *testing.T) {
 	s, reader := secretSite(t)
-	s.Admin.Exec("CREATE SCHEMA ext AUTHORIZATION " + reader + "; GRANT USAGE ON SCHEMA ext TO PUBLIC; CREATE EXTENSION citext SCHEMA ext")
+	s.Admin.Exec("CREATE SCHEMA ext AUTHORIZATION " + reader + "; GRANT USAGE ON SCHEMA ext TO PUBLIC; ALTER EXTENSION vector SET SCHEMA ext")
 	s.Direct.Exec("ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY seen ON docs USING (NOT secret); GRANT SELECT ON docs TO " + reader)
 	c, sql := s.SearcherAs(reader), searchOfSecrets("docs", "true")
 	c.Finds(sql, harness.Simple)
-	s.Direct.Exec("ALTER TABLE docs ALTER id TYPE ext.citext")
+	s.Direct.Exec("ALTER TABLE docs ALTER id TYPE ext.vector USING ARRAY[hashtext(id) / 65536, hashtext(id) % 65536]")
 	c.Watcher.AwaitReady(2)
 	c.Relays(sql, harness.Simple)
 	harness.WantMention(t, c.Value("EXPLAIN "+sql), "its key's type")

@@ -7,7 +7,7 @@
 //   - Access, Rights and the Position decide what the session may be given, or are shared with other
 //     sessions. They come from statements that are parsed right before they run.
 //   - All others come from prepared statements, which cost far less. A session that forges those
-//     can spoil its own results, and nothing else.
+//     can spoil its own results, and slow the searches of its own role.
 //
 // The statements read only the system catalogs, so they run no code that another role can change.
 // They must not fail where the client's statement would succeed.
