@@ -4,7 +4,7 @@ GOLANGCI_VERSION := 2.12.2
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 
 # Goes before a command whose tests need Postgres with pgvector.
-WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(go run ./internal/pgtest/fetch $(PG))} && export PGSINDI_TEST_PG_BIN &&
+WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(internal/pgtest/fetch-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
 .PHONY: dist test-arm64 test-citus bench-citus record-release lint-go lint-python lint-tools
@@ -85,7 +85,7 @@ demo: ## Try pgsindi on a throwaway Postgres (optional: DATA=dir)
 	go run ./cmd/pgsindi demo $(if $(DATA),--data "$(DATA)")
 
 clean: ## Remove what was built and fetched
-	go run ./internal/pgtest/fetch -remove
+	internal/pgtest/fetch-postgres --remove
 	rm -rf bin dist .cache test/clients/node/node_modules
 
 # Building it takes minutes, so conda-forge's binary is preferred.

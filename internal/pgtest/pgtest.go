@@ -1,7 +1,7 @@
 // Package pgtest gives tests a real Postgres with pgvector.
 //
 // The binaries are those in the directory that PGSINDI_TEST_PG_BIN names, or
-// else those that Fetch installs on first use. If there are none,
+// else those that internal/pgtest/fetch-postgres fetches on first use. If there are none,
 // Start fails: a test never skips for want of a database.
 package pgtest
 
@@ -28,6 +28,8 @@ type Options struct {
 	// OwnIdentifier gives the server a system identifier of its own, by running initdb for it.
 	// Other servers are copies of one data directory, and share their identifier.
 	OwnIdentifier bool
+	// TLS asks for a server that supports TLS. That server may lack pgvector.
+	TLS bool
 }
 
 // A Server is a running Postgres whose superuser is postgres. It ends with the
@@ -52,7 +54,9 @@ func Start(options Options) (*Server, error) {
 	}
 	maps.Copy(settings, options.Settings)
 	var template *localpg.Template
-	if !options.OwnIdentifier {
+	if dir, found := tlsBinDir(binDir); found && options.TLS {
+		binDir = dir
+	} else if !options.OwnIdentifier {
 		if template, err = sharedTemplate(); err != nil {
 			return nil, err
 		}

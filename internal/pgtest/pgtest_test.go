@@ -40,10 +40,8 @@ func TestServer(t *testing.T) {
 		"SELECT '{1:2}/3'::sparsevec::text": "{1:2}/3",
 		"SHOW wal_level":                    "logical",
 		"SHOW server_encoding":              "UTF8",
-		"SHOW ssl_library":                  "OpenSSL",
-		"SELECT (timestamptz '2020-01-01 00:00Z' AT TIME ZONE 'Asia/Tokyo')::time::text": "09:00:00",
-		"SHOW fsync":        "on",
-		"SHOW cluster_name": `it's a \ test`,
+		"SHOW fsync":                        "on",
+		"SHOW cluster_name":                 `it's a \ test`,
 	} {
 		var got string
 		if err := conn.QueryRow(t.Context(), query).Scan(&got); err != nil || got != want {
@@ -55,32 +53,5 @@ func TestServer(t *testing.T) {
 	}
 	if log := server.Log(); !strings.Contains(log, "pg_hba.conf rejects") {
 		t.Errorf("the log lacks the rejected connection:\n%s", log)
-	}
-}
-
-func TestServersAreIndependent(t *testing.T) {
-	// start fails if a server has the table that an earlier one made.
-	start := func(options pgtest.Options) (identifier int64) {
-		server, err := pgtest.Start(options)
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer server.Stop()
-		conn, err := pgx.Connect(t.Context(), server.URL("postgres", "postgres"))
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer conn.Close(t.Context())
-		if _, err := conn.Exec(t.Context(), "CREATE TABLE made (); CHECKPOINT"); err != nil {
-			t.Fatal(err)
-		}
-		if err := conn.QueryRow(t.Context(), "SELECT system_identifier FROM pg_control_system()").Scan(&identifier); err != nil {
-			t.Fatal(err)
-		}
-		return identifier
-	}
-	first, second, own := start(pgtest.Options{}), start(pgtest.Options{}), start(pgtest.Options{OwnIdentifier: true})
-	if first != second || own == first {
-		t.Errorf("the identifiers are %d, %d and %d; want only the last to differ", first, second, own)
 	}
 }

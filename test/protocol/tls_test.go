@@ -47,7 +47,7 @@ func newKeyPair(t testing.TB) harness.KeyPair {
 // secureSite returns a site whose server has TLS with the returned certificate, after some lines of pg_hba.conf.
 func secureSite(t *testing.T, hba ...string) (*harness.Site, harness.KeyPair) {
 	t.Parallel()
-	s, pair := harness.EmptySite(t, harness.OwnServer(t, pgtest.Options{HBA: hba})).Install().Docs(corpus.JSONB, 100), newKeyPair(t)
+	s, pair := harness.SiteWithoutPgvector(t, harness.OwnServer(t, pgtest.Options{HBA: hba, TLS: true})).Install().Docs(corpus.JSONB, 100), newKeyPair(t)
 	s.Admin.Exec("ALTER SYSTEM SET ssl = on")
 	s.Admin.Exec("ALTER SYSTEM SET ssl_ca_file = 'server.crt'")
 	s.Restart(false, func(dataDir string) error {
@@ -170,7 +170,8 @@ func TestCertificateIsReloaded(t *testing.T) {
 	install := func(from, to string) { harness.Must(t, harness.CopyTree(from, to)) }
 	install(first.Cert, served.Cert)
 	install(first.Key, served.Key)
-	s := harness.NewSite(t).Serve(served.Flags()...)
+	s, _ := secureSite(t) // for a psql that supports TLS
+	s.Serve(served.Flags()...)
 	verifies := func(pair harness.KeyPair) bool {
 		return s.Psql(s.ProxyURL(s.Owner)+"?sslmode=verify-full&sslrootcert="+pair.Cert, "SELECT 1") == "1"
 	}

@@ -79,6 +79,12 @@ func EmptySite(t testing.TB, pg *pgtest.Server, databaseOptions ...string) *Site
 	return NamedSite(t, pg, nextSiteName(), databaseOptions...)
 }
 
+// SiteWithoutPgvector is EmptySite without the extension.
+func SiteWithoutPgvector(t testing.TB, pg *pgtest.Server) *Site {
+	t.Helper()
+	return createSite(t, pg, nextSiteName())
+}
+
 // NamedSite is EmptySite with a given name for the database.
 func NamedSite(t testing.TB, pg *pgtest.Server, name string, databaseOptions ...string) *Site {
 	t.Helper()
