@@ -2,6 +2,7 @@ package column
 
 import (
 	"bytes"
+	"hash/maphash"
 	"slices"
 	"sync"
 
@@ -157,35 +158,56 @@ func (l *recentLog) seenBy() func(mvcc.Snapshot) bool {
 func (l *recentLog) hiddenFrom(reader mvcc.Snapshot, all bool) (keys [][]byte, known bool) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	known = reader.Covers(l.loaded) && reader.Covers(l.trimmed)
-	listed := map[string]bool{}
-	list := func(from keyList) {
-		for _, key := range from.keys {
-			if !listed[string(key)] {
-				listed[string(key)], keys = true, append(keys, key)
-			}
-		}
-		known = known && !from.tooMany && len(keys) <= maxRecentKeys
+	if !reader.Covers(l.loaded) || !reader.Covers(l.trimmed) {
+		return nil, false
 	}
+	var lists []keyList
 	include := func(t *transaction) {
-		if list(t.changed); all {
-			list(t.added)
-			list(t.kept)
+		if lists = append(lists, t.changed); all {
+			lists = append(lists, t.added, t.kept)
 		}
 	}
 	for _, xid := range reader.Running {
-		if t := l.byXID[uint32(xid)]; t != nil && known {
+		if t := l.byXID[uint32(xid)]; t != nil {
 			include(t)
 		}
 	}
 	afterSnapshot := func(xid uint32) bool { return int32(xid-uint32(reader.Xmax)) >= 0 }
 	for _, t := range slices.Backward(l.transactions) {
-		if !known || !afterSnapshot(t.newest) {
+		if !afterSnapshot(t.newest) {
 			break
 		}
 		if afterSnapshot(t.xid) {
 			include(t)
 		}
 	}
-	return keys, known
+	return union(lists)
+}
+
+var keySeed = maphash.MakeSeed()
+
+// union returns the distinct keys of the lists. known is false if they are too many.
+func union(lists []keyList) (keys [][]byte, known bool) {
+	total := 0
+	for _, list := range lists {
+		if total += len(list.keys); list.tooMany {
+			return nil, false
+		}
+	}
+	// Each search with an old snapshot comes here. A map of hashes, unlike one of strings, allocates nothing for a key.
+	total = min(total, maxRecentKeys)
+	keys, positions := make([][]byte, 0, total), make(map[uint64]int32, total)
+	for _, list := range lists {
+		for _, key := range list.keys {
+			hash := maphash.Bytes(keySeed, key)
+			if i, found := positions[hash]; found && bytes.Equal(keys[i], key) {
+				continue
+			}
+			if len(keys) == maxRecentKeys {
+				return nil, false
+			}
+			positions[hash], keys = int32(len(keys)), append(keys, key)
+		}
+	}
+	return keys, true
 }
