@@ -1,3 +1,7 @@
+// These tests count allocated bytes, which the race detector changes. make test runs them without it.
+
+//go:build !race
+
 package planner
 
 import (
@@ -148,7 +152,7 @@ func TestWorkAndMemoryAreLinear(t *testing.T) {
 			*planner = *New()
 			withPlan := liveBytes()
 			runtime.KeepAlive(plan)
-			if kept := withPlan - liveBytes(); kept > 16*len(sql)+32<<10 { // The race detector pads small strings to 16 bytes.
+			if kept := withPlan - liveBytes(); kept > 10*len(sql)+32<<10 {
 				t.Errorf("the plan keeps %d bytes for a text of %d", kept, len(sql))
 			}
 			runtime.KeepAlive(planner)
