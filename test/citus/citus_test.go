@@ -171,8 +171,11 @@ func TestCitusMovesShards(t *testing.T) {
 		c.Admin.Exec("ALTER ROLE postgres SET output_plugin_libraries = pgoutput, citus") // Citus splits a shard with a plugin of its own
 	}
 	s, search := c.searcher(), plainSearch("docs", "v")
-	const first = "(SELECT shardid, nodeid, shardminvalue::int + 1000 AS point FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) " +
-		"JOIN pg_dist_node USING (groupid) WHERE logicalrelid = 'docs'::regclass ORDER BY shardid LIMIT 1) s"
+	// The point leaves rows in both parts of a split, since an empty shard is scanned without its index.
+	const first = `(SELECT shardid, nodeid, min(worker_hash(tenant)) AS point
+		FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) JOIN pg_dist_node USING (groupid), generate_series(0, 19) tenant
+		WHERE logicalrelid = 'docs'::regclass AND worker_hash(tenant) BETWEEN shardminvalue::int AND shardmaxvalue::int
+		GROUP BY shardid, nodeid HAVING count(*) > 1 ORDER BY shardid LIMIT 1) s`
 	shards := 4
 	change := func(sql string, args ...any) {
 		t.Helper()
