@@ -190,7 +190,8 @@ func TestCitusMovesShards(t *testing.T) {
 		change("SELECT citus_move_shard_placement(shardid, nodeid, $1 - nodeid, $2) FROM "+first, both, mode)
 		c.Admin.Exec("CALL citus_cleanup_orphaned_resources()")
 		shards++
-		change("SELECT citus_split_shard_by_split_points(shardid, ARRAY[point::text], ARRAY[nodeid, $1 - nodeid], $2) FROM "+first, both, mode)
+		// Both parts go to the other node. Citus can stall if rows are updated in a part that stays on the source.
+		change("SELECT citus_split_shard_by_split_points(shardid, ARRAY[point::text], ARRAY[$1 - nodeid, $1 - nodeid], $2) FROM "+first, both, mode)
 	}
 
 	c.route([]*harness.Site{c.addWorker()}, "--recall", "1")
