@@ -163,10 +163,7 @@ func (s *session) passError() error {
 	case aboutStatement && failed.ReplaceError != nil:
 		return p.Replace(failed.ReplaceError)
 	case x != nil && x.Secret:
-		// The error's other fields may quote the parameters.
-		return p.Replace(frame.Encode(nil, &pgproto3.ErrorResponse{
-			Severity: cause.Severity, SeverityUnlocalized: cause.SeverityUnlocalized, Code: cause.Code, Message: cause.Message,
-		}))
+		return p.Replace(frame.Encode(nil, withoutParameters(&cause)))
 	case failed.Offset > 0 && len(body) == p.Size && cause.Position > 0:
 		// The client expects a position in its whole script, not in the piece.
 		moved := cause
@@ -174,4 +171,14 @@ func (s *session) passError() error {
 		return p.Replace(frame.Encode(nil, &moved))
 	}
 	return p.Forward()
+}
+
+// withoutParameters returns an error without the fields that may quote its statement's parameters.
+func withoutParameters(e *pgproto3.ErrorResponse) *pgproto3.ErrorResponse {
+	bare := &pgproto3.ErrorResponse{Severity: e.Severity, SeverityUnlocalized: e.SeverityUnlocalized, Code: e.Code, Message: e.Message}
+	// If a parameter cannot be read, the context names it as $n, and the message may quote its value.
+	if strings.Contains(e.Where, "$") {
+		bare.Message = "a statement that the proxy added has failed on one of its parameters"
+	}
+	return bare
 }

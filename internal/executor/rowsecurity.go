@@ -30,6 +30,9 @@ import (
 var shieldSQL = schema.Qualify(`SELECT @set_config('log_parameter_max_length_on_error', '0', true),
 	1 OPERATOR(@/) COALESCE(@to_regclass($1)::@oid @= $2 AND NOT `) + probe.OtherEncoding + schema.Qualify(`, false)::@int4`)
 
+// sameEncodingSQL fails if the session has changed its encoding, which can turn a part of a literal into SQL.
+var sameEncodingSQL = schema.Qualify(`SELECT 1 OPERATOR(@/) (NOT `) + probe.OtherEncoding + schema.Qualify(`)::@int4`)
+
 var restoreEchoSQL = schema.Qualify(`SELECT @set_config('log_parameter_max_length_on_error', $1, true)`)
 
 // mayRedirect reports whether a session could make a name in visibleQuery mean an object of its own.

@@ -222,7 +222,12 @@ func (s *session) Passing(limit int, expected float64, visit func(key []byte)) e
 	// Postgres would otherwise keep one plan, both for values that few rows have and for those that many have.
 	q.Variant += strconv.Itoa(bits.Len(uint(expected)) / 3)
 	// If the session could name a hidden key here, the ranking would tell it about that row's vector.
-	q.Unprepared = q.Unprepared || s.target.table.RowSecurity
+	if s.target.table.RowSecurity {
+		q.Unprepared = true
+		if _, err := s.execution.call.Ask(pgwire.Query{SQL: sameEncodingSQL, Unprepared: true}); err != nil {
+			return err
+		}
+	}
 	key := []byte{}
 	return s.execution.call.Each(q, func(row pgwire.Row) {
 		if len(row) != len(s.target.column.Key) || row[0] == nil {

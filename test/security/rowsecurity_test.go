@@ -50,3 +50,18 @@ func TestRowSecurityForTheOwnerOfTheKeysType(t *testing.T) {
 	c.Relays(sql, harness.Simple)
 	harness.WantMention(t, c.Value("EXPLAIN "+sql), "its key's type")
 }
+
+// In SJIS, the literal's first character takes a backslash with it, so the literal ends early and its rest runs as SQL.
+// In the statement that lists the passing keys, that SQL could name a hidden key.
+func TestAnotherEncodingAddsNoPassingKey(t *testing.T) {
+	s, reader := secretSite(t)
+	s.Direct.Exec("ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY seen ON docs USING (NOT secret); GRANT SELECT ON docs TO " + reader)
+	c := s.SearcherAs(reader)
+	c.Finds(searchOfSecrets("docs", "true"))
+	c.Exec(`SET backslash_quote = on; CREATE TEMP SEQUENCE calls; CREATE FUNCTION pg_temp.bound() RETURNS int STABLE LANGUAGE plpgsql AS
+		$$BEGIN RETURN length(set_config('client_encoding', 'SJIS', true)); END$$`)
+	for _, closing := range []string{"", ")", "))"} {
+		_, _ = c.Try(searchOfSecrets("docs", `n < pg_temp.bound() AND id <> 'ぁ\''`+closing+` AND nextval($$calls$$) > 0 --'`))
+	}
+	harness.WantEqual(t, "the literal has run as SQL", c.Value("SELECT is_called::text FROM calls"), "false")
+}

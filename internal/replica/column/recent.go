@@ -36,8 +36,10 @@ type keyList struct {
 	tooMany bool // the keys have been dropped, so any row may be among them
 }
 
+func keySize(key []byte) int { return 1 + len(key)/keyBytes }
+
 func (l *keyList) add(key []byte) {
-	switch size := l.size + 1 + len(key)/keyBytes; {
+	switch size := l.size + keySize(key); {
 	case l.tooMany:
 	case size > maxRecentKeys:
 		*l = keyList{tooMany: true}
@@ -188,7 +190,7 @@ var keySeed = maphash.MakeSeed()
 
 // union returns the distinct keys of the lists. known is false if they are too many.
 func union(lists []keyList) (keys [][]byte, known bool) {
-	total := 0
+	total, size := 0, 0
 	for _, list := range lists {
 		if total += len(list.keys); list.tooMany {
 			return nil, false
@@ -203,7 +205,7 @@ func union(lists []keyList) (keys [][]byte, known bool) {
 			if i, found := positions[hash]; found && bytes.Equal(keys[i], key) {
 				continue
 			}
-			if len(keys) == maxRecentKeys {
+			if size += keySize(key); size > maxRecentKeys {
 				return nil, false
 			}
 			positions[hash], keys = int32(len(keys)), append(keys, key)

@@ -107,3 +107,17 @@ func TestHistoryWaitsForOldReaders(t *testing.T) {
 		t.Errorf("without the reader, the first snapshot is %d and not that of a minute ago", first)
 	}
 }
+
+func TestLongKeysOfSeveralCommitsCountByLength(t *testing.T) {
+	const parts = 100
+	var lists []keyList
+	for i := range maxRecentKeys/parts + 1 {
+		if _, known := union(lists); !known {
+			t.Fatalf("%d long keys are too many", i)
+		}
+		lists = append(lists, keyList{keys: [][]byte{fmt.Appendf(nil, "%*d", (parts-1)*keyBytes, i)}})
+	}
+	if _, known := union(lists); known {
+		t.Error("the keys are past the limit, and count as known")
+	}
+}
