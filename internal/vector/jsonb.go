@@ -50,6 +50,11 @@ func visitMembers(text string, visit func(key string, number float64)) error {
 		return nil
 	}
 	for text = skipSpace(text); !strings.HasPrefix(text, "}"); {
+		if key, number, length := plainMember(text); length > 0 {
+			visit(key, number)
+			text = skipSpace(text[length:])
+			continue
+		}
 		end := stringEnd(text)
 		if end < 0 {
 			return errMalformed
@@ -75,6 +80,57 @@ func visitMembers(text string, visit func(key string, number float64)) error {
 		text = skipSpace(strings.TrimPrefix(value[end:], ","))
 	}
 	return nil
+}
+
+// exactDigits is how many decimal digits an integer can have and still be exact as a float64.
+const exactDigits = 15
+
+var powersOfTen = [exactDigits + 1]float64{1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15}
+
+// plainMember is the fast path for nearly all members that Postgres prints, such as `"cat": -0.25,`. The key
+// has no escapes, the value is a number without an exponent, and a comma follows. It returns the length
+// of that text, or 0 if the text does not begin with such a member.
+func plainMember(text string) (key string, number float64, length int) {
+	if len(text) == 0 || text[0] != '"' {
+		return "", 0, 0
+	}
+	i := 1
+	for i < len(text) && text[i] != '"' && text[i] != '\\' {
+		i++
+	}
+	if i+3 >= len(text) || text[i:i+3] != `": ` {
+		return "", 0, 0
+	}
+	key, i = text[1:i], i+3
+	negative := text[i] == '-'
+	if negative {
+		i++
+	}
+	start := i
+	var digits uint64
+	for ; i < len(text) && text[i]-'0' <= 9; i++ {
+		digits = 10*digits + uint64(text[i]-'0')
+	}
+	whole, decimals := i-start, 0
+	if i < len(text) && text[i] == '.' {
+		for i++; i < len(text) && text[i]-'0' <= 9; i++ {
+			digits = 10*digits + uint64(text[i]-'0')
+		}
+		decimals = i - start - whole - 1
+	}
+	if whole == 0 || i == len(text) || text[i] != ',' {
+		return "", 0, 0
+	}
+	if whole+decimals <= exactDigits {
+		// Both operands are exact, so the quotient is rounded once, and equals what ParseFloat returns.
+		number = float64(int64(digits)) / powersOfTen[decimals]
+	} else {
+		number, _ = strconv.ParseFloat(text[start:i], 64) // a number that is out of range is infinite
+	}
+	if negative {
+		number = -number
+	}
+	return key, number, i + 1
 }
 
 func numberOrZero(value string) (float64, error) {

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"math/rand/v2"
+	"strconv"
 	"strings"
 	"testing"
 	"unicode/utf8"
@@ -39,6 +41,7 @@ var cases = []struct {
 	{JSONB, false, `{"a": 1, "b": "2", "c": {"d": [3, "}"]}, "\u00e9\"": -4e0}`, `[]["a" "é\""] [1 -4] /0 huge=false tiny=false`},
 	{JSONB, false, `{"a": 1, "b": 2, "a": null}`, `[]["b"] [2] /0 huge=false tiny=false`},
 	{JSONB, false, `{"a": 1e999}`, `[]["a"] [+Inf] /0 huge=true tiny=false`},
+	{JSONB, false, `{"": -0.25, "a\\": 3, "b": 0.0, "c": 1e2, "d": 0.30000001192092896, "e": 7}`, `[]["" "a\\" "c" "d" "e"] [-0.25 3 100 0.3 7] /0 huge=false tiny=false`},
 	{JSONB, false, `[{"a": 1}]`, `[][] [] /0 huge=false tiny=false`},
 	{JSONB, false, `{"a": 1`, malformed},
 	{JSONB, true, "\x01{\"a\": 1}", `[]["a"] [1] /0 huge=false tiny=false`},
@@ -54,6 +57,27 @@ func TestReadQuery(t *testing.T) {
 		}
 		if got != c.want {
 			t.Errorf("%q: got %s, want %s", c.data, got, c.want)
+		}
+	}
+}
+
+func TestPlainMemberEqualsParseFloat(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	digits := func(n int) (text string) {
+		for range n {
+			text += strconv.Itoa(random.IntN(10))
+		}
+		return text
+	}
+	numbers := []string{"1" + digits(400), "0." + strings.Repeat("0", 400) + "1", "999999999999999", "9007199254740993"}
+	for range 20_000 {
+		numbers = append(numbers, strings.TrimSuffix("-"[:random.IntN(2)]+digits(1+random.IntN(8))+"."+digits(random.IntN(16)), "."))
+	}
+	for _, number := range numbers {
+		member := `"k": ` + number + ","
+		want, _ := strconv.ParseFloat(number, 64)
+		if key, got, length := plainMember(member + ` "next": 1}`); key != "k" || got != want || length != len(member) {
+			t.Fatalf("%s: got the key %q, the number %v and the length %d", member, key, got, length)
 		}
 	}
 }
