@@ -3,6 +3,7 @@ package column
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/dustin/go-humanize"
@@ -26,14 +27,33 @@ type OutgrownError struct{ error }
 func (e OutgrownError) Unwrap() error { return e.error }
 
 // A Budget is the memory that columns share. Only live rows can make a column fail,
-// because the memory of deleted and replaced rows is freed when it is needed.
+// because the memory of deleted and replaced rows is freed when it is needed, and so is that of stages.
 type Budget struct {
 	Limit         int64 // in bytes
 	live, deleted atomic.Int64
+
+	staged atomic.Int64
+	stages sync.Map // has each *Stage that holds memory as a key
 }
 
 // Free returns the bytes that live rows do not take.
 func (b *Budget) Free() int64 { return max(0, b.Limit-b.live.Load()) }
+
+// exceeded reports whether the columns and the stages together take more than the limit.
+func (b *Budget) exceeded() bool { return b.live.Load()+b.deleted.Load()+b.staged.Load() > b.Limit }
+
+// evictStages gives up stages for as long as the budget is exceeded.
+func (b *Budget) evictStages() {
+	if b.staged.Load() == 0 {
+		return
+	}
+	for stage := range b.stages.Range {
+		if !b.exceeded() {
+			return
+		}
+		stage.(*Stage).Discard(errNoRoomToStage)
+	}
+}
 
 // chargeLive records the memory of the column's live rows. It fails if that has grown, and the budget is exceeded.
 func (c *Column) chargeLive(bytes int64) error {
@@ -43,6 +63,7 @@ func (c *Column) chargeLive(bytes int64) error {
 		limit -= limit / reserveShare
 	}
 	used := c.budget.live.Add(growth)
+	c.budget.evictStages()
 	if growth <= 0 || used <= limit {
 		return nil
 	}

@@ -9,6 +9,7 @@
 //   - A transaction is in the log of recent commits before any view shows it.
 //   - Views show whole transactions, in commit order. The exception is a huge transaction, or a
 //     large one while memory is short. The log then refuses every reader that does not see it.
+//   - The changes of a transaction in progress are only ever in a Stage, which no view or image shows.
 //   - An error or a panic while writing fails that column alone. A failed column gives no more views.
 package column
 
@@ -22,7 +23,6 @@ import (
 	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/replica/task"
-	"github.com/pgsindi/pgsindi/internal/vector"
 )
 
 // A column consists of three indexes, called sets. Each row's key is in exactly one of them.
@@ -61,11 +61,8 @@ type Column struct {
 	budget     *Budget
 
 	// Only the writer uses the remaining fields.
-	vector      vector.Vector // of the row being written
-	labels      []uint32      // of the row being written
-	text        []byte        // a buffer for computing a label
-	dirty       bool          // there are changes that views do not show yet
-	unaccounted int           // the rows changed since the memory was last charged to the budget
+	dirty       bool // there are changes that views do not show yet
+	unaccounted int  // the rows changed since the memory was last charged to the budget
 	// The bytes of live rows and of deleted rows that have been charged to the budget.
 	liveBytes, deletedBytes int64
 }

@@ -14,39 +14,39 @@ func Label(text []byte) uint32 { return crc32.ChecksumIEEE(text) }
 // nullLabel is the label of NULL. It is made from a byte that text in Postgres cannot contain.
 var nullLabel = Label([]byte{0})
 
-// readLabels sets c.labels from a row, which has the filter columns at the given positions. types has the
+// readLabels sets e.labels from a row, which has the filter columns at the given positions. types has the
 // type of each of the row's fields. A TOASTed value that is unchanged keeps the label that the index has for the key.
-func (c *Column) readLabels(key []byte, row []tuple.Field, types []uint32, positions []int) (err error) {
-	c.labels = c.labels[:0]
+func (e *editor) readLabels(key []byte, row []tuple.Field, types []uint32, positions []int) (err error) {
+	e.labels = e.labels[:0]
 	for i, at := range positions {
 		label := nullLabel
 		switch {
 		case row[at].HasValue():
-			if c.text, err = tuple.AppendText(c.text[:0], row[at], types[at]); err != nil {
+			if e.text, err = tuple.AppendText(e.text[:0], row[at], types[at]); err != nil {
 				return err
 			}
-			label = Label(c.text)
+			label = Label(e.text)
 		case row[at].Kind == tuple.Unchanged:
-			for _, set := range c.sets {
+			for _, set := range e.sets {
 				if old := set.Labels(key); len(old) > 0 {
 					label = old[i]
 				}
 			}
 		}
-		c.labels = append(c.labels, label)
+		e.labels = append(e.labels, label)
 	}
 	return nil
 }
 
-// relabel gives a row c.labels, and leaves its vector as it is. It reports whether that changed the index.
-func (c *Column) relabel(key []byte) (changed bool, err error) {
-	if len(c.Filters) == 0 {
+// relabel gives a row e.labels, and leaves its vector as it is. It reports whether that changed the index.
+func (e *editor) relabel(key []byte) (changed bool, err error) {
+	if len(e.definition.Filters) == 0 {
 		return false, nil
 	}
-	for _, set := range c.sets {
-		if old := set.Labels(key); old != nil && !slices.Equal(old, c.labels) {
-			c.noteChange()
-			return true, set.Relabel(key, c.labels...)
+	for _, set := range e.sets {
+		if old := set.Labels(key); old != nil && !slices.Equal(old, e.labels) {
+			e.owner.noteChange()
+			return true, set.Relabel(key, e.labels...)
 		}
 	}
 	return false, nil

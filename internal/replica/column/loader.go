@@ -5,6 +5,7 @@ import "github.com/pgsindi/pgsindi/internal/replica/tuple"
 // A Loader fills a new column with the rows of its table.
 type Loader struct {
 	column   *Column
+	editor   editor
 	types    []uint32 // of each field of a row
 	filterAt []int    // the positions of the filter columns in a row
 	key      []byte
@@ -12,7 +13,7 @@ type Loader struct {
 
 // NewLoader returns a loader whose rows consist of the key's columns, the vector and the filter columns, in that order.
 func NewLoader(c *Column) *Loader {
-	l := &Loader{column: c}
+	l := &Loader{column: c, editor: c.newEditor()}
 	for _, k := range c.Key {
 		l.types = append(l.types, k.Type)
 	}
@@ -32,10 +33,10 @@ func (l *Loader) Put(row []tuple.Field) (err error) {
 			return err
 		}
 	}
-	if err := c.readLabels(l.key, row, l.types, l.filterAt); err != nil {
+	if err := l.editor.readLabels(l.key, row, l.types, l.filterAt); err != nil {
 		return err
 	}
-	if _, err := c.store(l.key, row[len(c.Key)]); err != nil || c.unaccounted < accountEvery {
+	if _, err := l.editor.store(l.key, row[len(c.Key)], true); err != nil || c.unaccounted < accountEvery {
 		return err
 	}
 	return c.account(c.makeVisible)

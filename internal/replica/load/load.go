@@ -181,7 +181,7 @@ func (l *Load) startStream(ctx context.Context, replication *slot.Conn) (err err
 		spoolDir = l.Folder.Path()
 	}
 	l.setStep(stepCatchUp)
-	if l.Stream, err = stream.Start(ctx, replication, columns, l.Flusher, spoolDir); err != nil {
+	if l.Stream, err = stream.Start(ctx, replication, columns, l.Flusher, spoolDir, l.Log); err != nil {
 		return fmt.Errorf("cannot start replication: %w", err)
 	}
 	return nil

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"errors"
+	"log/slog"
 	"slices"
 	"sync/atomic"
 
@@ -18,8 +19,9 @@ var errStopped = errors.New("the stream has been stopped")
 // An applier passes pgoutput's transactions to the columns' writers. It has no connection of its own.
 type applier struct {
 	writers    []*column.Writer
-	layouts    map[uint32]*pgoutput.Layout // the last that Postgres has sent for each relation, in any transaction
+	layouts    layouts // the last that Postgres has sent for each relation, in any transaction
 	message    pgoutput.Message
+	log        *slog.Logger
 	onCommit   func(commit)
 	rolledBack rollbackCheck
 	stopped    atomic.Bool // interrupts the replay of a spool
@@ -30,15 +32,16 @@ type applier struct {
 	committed   mvcc.LSN // where the commit record of the last complete transaction ends
 	unpublished int      // the number of changes since the last publish
 
-	spoolDir string
-	spools   map[uint32]*pgoutput.Spool // the transactions in progress, by xid
-	spooling *pgoutput.Spool            // set between a StreamStart and its StreamStop
+	spoolDir   string
+	holdBack   int                    // how many of a spool's last messages are not staged
+	inProgress map[uint32]*inProgress // by xid
+	spooling   *pgoutput.Spool        // set between a StreamStart and its StreamStop
 }
 
-func newApplier(spoolDir string, onCommit func(commit), rolledBack rollbackCheck) *applier {
+func newApplier(spoolDir string, log *slog.Logger, onCommit func(commit), rolledBack rollbackCheck) *applier {
 	return &applier{
-		layouts: map[uint32]*pgoutput.Layout{}, onCommit: onCommit, rolledBack: rolledBack,
-		spoolDir: spoolDir, spools: map[uint32]*pgoutput.Spool{},
+		layouts: layouts{}, log: log, onCommit: onCommit, rolledBack: rolledBack,
+		spoolDir: spoolDir, holdBack: holdBack, inProgress: map[uint32]*inProgress{},
 	}
 }
 
@@ -61,20 +64,22 @@ func (a *applier) handle(data []byte) error {
 	case pgoutput.Commit:
 		a.commit(m.EndLSN)
 	case pgoutput.StreamStart:
-		if a.spools[m.XID] == nil {
-			a.spools[m.XID] = pgoutput.NewSpool(a.spoolDir)
+		if a.inProgress[m.XID] == nil {
+			a.inProgress[m.XID] = newInProgress(m.XID, a.spoolDir)
 		}
-		a.spooling = a.spools[m.XID]
+		a.spooling = a.inProgress[m.XID].spool
 	case pgoutput.StreamAbort:
 		if m.SubXID == m.XID {
-			a.dropSpool(m.XID)
-		} else if s := a.spools[m.XID]; s != nil {
-			s.Abort(m.SubXID)
+			a.forget(m.XID)
+		} else if t := a.inProgress[m.XID]; t != nil {
+			t.abortSubtransaction(m.SubXID)
 		}
 	case pgoutput.StreamCommit:
-		return a.replay(m.XID, m.CommitLSN, m.EndLSN)
+		return a.commitStreamed(m.XID, m.CommitLSN, m.EndLSN)
 	default:
-		a.apply(m, a.layouts)
+		if a.layouts.record(m); pgoutput.ChangesRows(m.Kind) {
+			a.apply(m, a.layouts.of(m), a.writers)
+		}
 	}
 	return nil
 }
@@ -90,59 +95,35 @@ func (a *applier) spool(data []byte) error {
 		if err := a.message.Decode(data, true); err != nil {
 			return err
 		}
-		a.apply(&a.message, a.layouts)
+		a.layouts.record(&a.message)
 	}
 	return a.spooling.Add(data)
 }
 
-// replay applies a spooled transaction, which has committed.
-func (a *applier) replay(xid uint32, commitLSN, endLSN mvcc.LSN) error {
-	s, m := a.spools[xid], &a.message
-	if s == nil {
-		return tuple.ErrMalformed
-	}
-	defer a.dropSpool(xid)
-	if err := a.abortUnannounced(s, xid); err != nil {
-		return err
-	}
-	a.open, a.commitLSN, a.xid = true, commitLSN, xid
-	// A spooled transaction contains the layouts of its relations. A layout counts even if
-	// its subtransaction was rolled back, because Postgres may not have sent it again.
-	layouts := map[uint32]*pgoutput.Layout{}
-	err := s.Replay(func(data []byte) error {
-		if a.stopped.Load() {
-			return errStopped
-		}
-		err := m.Decode(data, true)
-		if err == nil && (m.Kind == pgoutput.Relation || !s.RolledBack[m.SubXID]) {
-			a.apply(m, layouts)
-		}
-		return err
-	})
-	if err == nil {
-		a.commit(endLSN)
-	}
-	return err
-}
+// layouts has the layout of each relation, by OID.
+type layouts map[uint32]*pgoutput.Layout
 
-func (a *applier) dropSpool(xid uint32) {
-	if s := a.spools[xid]; s != nil {
-		s.Close()
-		delete(a.spools, xid)
+// record keeps the layout in a Relation message, and ignores any other message.
+func (l layouts) record(m *pgoutput.Message) {
+	if m.Kind == pgoutput.Relation {
+		l[m.Relations[0]] = new(m.Layout)
 	}
 }
 
-// apply records the layout in a Relation message, or passes a change of rows to the writers that it concerns.
-func (a *applier) apply(m *pgoutput.Message, layouts map[uint32]*pgoutput.Layout) {
-	switch {
-	case m.Kind == pgoutput.Relation:
-		layouts[m.Relations[0]] = new(m.Layout)
-	case pgoutput.ChangesRows(m.Kind):
-		a.unpublished++
-		for _, w := range a.writers {
-			if a.commitLSN >= w.From && slices.ContainsFunc(m.Relations, w.Covers) {
-				w.Apply(a.xid, m, layouts[m.Relations[0]])
-			}
+// of returns the layout of the rows in a message, or nil if that is unknown.
+func (l layouts) of(m *pgoutput.Message) *pgoutput.Layout {
+	if len(m.Relations) == 0 {
+		return nil
+	}
+	return l[m.Relations[0]]
+}
+
+// apply passes a change of rows in the open transaction to those of the writers that it concerns.
+func (a *applier) apply(m *pgoutput.Message, layout *pgoutput.Layout, writers []*column.Writer) {
+	a.unpublished++
+	for _, w := range writers {
+		if a.commitLSN >= w.From && slices.ContainsFunc(m.Relations, w.Covers) {
+			w.Apply(a.xid, m, layout)
 		}
 	}
 }

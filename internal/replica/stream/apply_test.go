@@ -2,6 +2,7 @@ package stream
 
 import (
 	"errors"
+	"log/slog"
 	"strings"
 	"testing"
 
@@ -55,7 +56,7 @@ func TestCutMessagesAreMalformed(t *testing.T) {
 
 // testApplier returns an applier to which Postgres has announced every rollback.
 func testApplier() *applier {
-	return newApplier("", func(commit) {}, func([]uint32) ([]uint32, error) { return nil, nil })
+	return newApplier("", slog.New(slog.DiscardHandler), func(commit) {}, noRollbacks)
 }
 
 func feed(a *applier, messages ...string) error {
@@ -72,7 +73,7 @@ func inBlock(message string) string { return message[:1] + "\x00\x00\x00\x09" + 
 func TestPanicBreaksOneColumn(t *testing.T) {
 	// A column that New did not make has no indexes, so its first row panics.
 	faulty, sound, a := &column.Column{Definition: testDefinition}, testColumn(t), testApplier()
-	a.writers = []*column.Writer{{Column: faulty}, {Column: sound}}
+	a.writers = []*column.Writer{faulty.Follow(nil, 0), sound.Follow(nil, 0)}
 	if err := feed(a, beginMessage, relationMessage, insertMessage, commitMessage); err != nil {
 		t.Fatal(err)
 	}
@@ -95,7 +96,7 @@ func FuzzStream(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, message string, streamed bool) {
 		c, a := testColumn(t), testApplier()
-		a.writers = []*column.Writer{{Column: c}}
+		a.writers = []*column.Writer{c.Follow(nil, 0)}
 		before, after := []string{beginMessage, relationMessage, insertMessage}, []string{rekeyMessage}
 		if streamed {
 			before, after = []string{startMessage, inBlock(relationMessage), inBlock(insertMessage)}, []string{"E", endMessage}

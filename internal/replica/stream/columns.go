@@ -23,6 +23,10 @@ func (s *Stream) TakeOver(ctx context.Context, old *Stream) error {
 		s.applier.writers = append(s.applier.writers, w.Follow(s, old.Applied()))
 	}
 	old.applier.writers = nil
+	// The columns that join have missed what s has staged so far, and what old has staged will not be used.
+	old.applier.restage()
+	s.applier.restage()
+	s.requestKeepalive() // its answer starts the staging
 	// The position of old must not advance any more, because readers may still be waiting on it.
 	old.replaced.Store(true)
 	old.writing.Unlock()
@@ -35,6 +39,9 @@ func (s *Stream) Remove(c *column.Column) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.applier.writers = slices.DeleteFunc(s.applier.writers, func(w *column.Writer) bool { return w.Column == c })
+	for _, t := range s.applier.inProgress {
+		t.removeColumn(c)
+	}
 }
 
 // Empty reports whether the stream has no columns. It takes no lock, so only the goroutine that calls TakeOver and Remove may call it.

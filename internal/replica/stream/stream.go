@@ -13,6 +13,7 @@ package stream
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -63,7 +64,7 @@ type Stream struct {
 
 // Start starts replication, and applies it to columns that have every commit before conn.Start.
 // Large transactions in progress are spooled in spoolDir. The stream outlives ctx.
-func Start(ctx context.Context, conn *slot.Conn, columns []*column.Column, flusher *Flusher, spoolDir string) (*Stream, error) {
+func Start(ctx context.Context, conn *slot.Conn, columns []*column.Column, flusher *Flusher, spoolDir string, log *slog.Logger) (*Stream, error) {
 	hijacked, err := conn.StartReplication(ctx)
 	if err != nil {
 		return nil, err
@@ -73,7 +74,7 @@ func Start(ctx context.Context, conn *slot.Conn, columns []*column.Column, flush
 		conn: hijacked.Conn, in: hijacked.Frontend, flusher: flusher, commits: commitLocator{flusher: flusher},
 	}
 	ctx, s.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	s.applier = newApplier(spoolDir, s.commits.record, func(subxids []uint32) ([]uint32, error) { return s.findRolledBack(ctx, subxids) })
+	s.applier = newApplier(spoolDir, log, s.commits.record, func(subxids []uint32) ([]uint32, error) { return s.findRolledBack(ctx, subxids) })
 	s.applied.Store(uint64(conn.Start))
 	for _, c := range columns {
 		s.applier.writers = append(s.applier.writers, c.Follow(s, conn.Start))
@@ -81,9 +82,11 @@ func Start(ctx context.Context, conn *slot.Conn, columns []*column.Column, flush
 	go func() {
 		s.Err = task.CatchPanic(s.run)
 		_ = s.conn.Close()
-		for xid := range s.applier.spools {
-			s.applier.dropSpool(xid)
+		s.writing.Lock()
+		for xid := range s.applier.inProgress {
+			s.applier.forget(xid)
 		}
+		s.writing.Unlock()
 		close(s.Done)
 	}()
 	go s.sendHeartbeats()

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pgsindi/pgsindi/internal/mvcc"
-	"github.com/pgsindi/pgsindi/internal/replica/pgoutput"
 	"github.com/pgsindi/pgsindi/internal/replica/task"
 	"github.com/pgsindi/pgsindi/internal/replica/upstream"
 )
@@ -27,17 +26,11 @@ var errSubtransactions = errors.New("cannot learn which subtransactions of a lar
 // A rollbackCheck takes subtransactions of a committed transaction, and returns those that were rolled back.
 type rollbackCheck func(subxids []uint32) (rolledBack []uint32, err error)
 
-// abortUnannounced aborts the subtransactions of the committed transaction top that were rolled back without a Stream Abort.
-func (a *applier) abortUnannounced(s *pgoutput.Spool, top uint32) error {
-	var unknown []uint32
-	for xid, aborted := range s.RolledBack {
-		if xid != top && !aborted {
-			unknown = append(unknown, xid)
-		}
-	}
-	rolledBack, err := a.rolledBack(unknown)
+// abortUnannounced aborts the subtransactions of a committed transaction that were rolled back without a Stream Abort.
+func (a *applier) abortUnannounced(t *inProgress) error {
+	rolledBack, err := a.rolledBack(slices.DeleteFunc(t.spool.Standing(), func(xid uint32) bool { return xid == t.xid }))
 	for _, xid := range rolledBack {
-		s.Abort(xid)
+		t.abortSubtransaction(xid)
 	}
 	return err
 }
