@@ -13,7 +13,8 @@ from peers.plot import plot
 from peers.report import Outcome, report
 from peers.worker import WorkerError
 
-PARTS = [*PEERS, "kernels", "pgvector"]
+TUNED = ["release", *PEERS, "qdrant"]
+PARTS = [*TUNED, "kernels", "pgvector"]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -23,6 +24,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--peers", nargs="+", choices=["ours", *PARTS], default=PARTS)
     parser.add_argument("--build-limit", type=float, default=400, help="seconds for a peer's build")
     parser.add_argument("--label", default="", help="a new label takes every timing anew")
+    parser.add_argument("--tune-only", action="store_true", help="tune the peers; time nothing")
     parser.add_argument("--programs", type=Path, required=True, help="where the workers are")
     parser.add_argument("--out", type=Path, required=True, help="where results go")
     return parser.parse_args()
@@ -34,6 +36,12 @@ def main() -> None:
     settings = Settings(arguments.programs.resolve(), arguments.build_limit, arguments.label)
     out = arguments.out.resolve()
     sets = [Dataset(directory, out / "sets") for directory in arguments.data]
+    if arguments.tune_only:
+        for data in sets:
+            with Comparison(data, settings) as comparison:
+                for part in filter(TUNED.__contains__, arguments.peers):
+                    comparison.tune(part)
+        return
     outcomes = []
     for data in sets:
         with Comparison(data, settings) as comparison:

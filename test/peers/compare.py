@@ -10,29 +10,60 @@ from pathlib import Path
 from typing import Any
 
 from peers.dataset import Dataset
-from peers.engines import EF_SEARCH, EFFORTS, KS, PEERS, RECALLS, Peer, paper, seismic_file
+from peers.engines import (
+    EF_SEARCH,
+    EFFORTS,
+    KS,
+    OWN_RECALLS,
+    PEERS,
+    RECALLS,
+    Peer,
+    library,
+    paper,
+    seismic_file,
+)
 from peers.journal import Journal, progress
 from peers.race import Entrant, race, ratios
 from peers.survey import Survey, Trial, ceiling, ranked, rivals, target_name
 from peers.tune import SLACK, Goal, Tuner
-from peers.worker import Params, Tally, Worker, WorkerError
+from peers.worker import Params, Searcher, Tally, Worker, WorkerError
 
 Result = dict[str, Any]
 
-# Rounded weights alone lose up to 0.001 of recall, so the last target rescores near-ties.
+# Rounded weights alone can lose 0.001 of recall. So from this recall on, our index returns
+# spare hits and the worker orders them by their true scores, as Postgres would.
+RESCORED_FROM = 0.999
 RESCORED: Params = {"rescore": True}
 EXACT: Params = {"recall": 1, **RESCORED}
 # Kernels are compared at this recall, and a close second build of a peer is raced too.
 MAIN_RECALL = 0.99
-WARM_UP_SECONDS = 5
+WARM_UP_SECONDS = 10
 SQL_ROWS, SQL_QUERIES, SQL_K = 100_000, 250, 10
 
 
-def warm_up(worker: Worker, params: Params, k: int, queries: int) -> None:
-    """Give the recall calibration of a default search enough queries to converge."""
+def warm_up(worker: Searcher, settings: list[Params], k: int, queries: int) -> None:
+    """Give the recall calibration of some default searches enough queries to converge."""
     deadline = time.monotonic() + WARM_UP_SECONDS
     while time.monotonic() < deadline:
-        worker.search(params, k, 0, queries)
+        for params in settings:
+            worker.search(params, k, 0, queries)
+
+
+def rescoring(recall: float) -> Params:
+    """Return the parameter that says whether our index's hits are rescored at a recall."""
+    return RESCORED if recall >= RESCORED_FROM else {}
+
+
+def fit_efforts(worker: Searcher, k: int, queries: int) -> dict[str, Params]:
+    """Return the least effort of our index for each target, or exact search if none reaches it."""
+    start, settings = EFFORTS.start, {}
+    for recall in OWN_RECALLS:
+        tuner = Tuner(worker, replace(EFFORTS, modes=[rescoring(recall)]), k)
+        goal = Goal(recall, queries)
+        found = tuner.bisect(start, goal) if recall < 1 else None
+        start = found or start
+        settings[target_name(k, recall)] = tuner.trim(found, goal)[0] if found else EXACT
+    return settings
 
 
 @dataclass(frozen=True)
@@ -72,10 +103,16 @@ class Comparison(ExitStack):
         return result
 
     def run(self, part: str) -> None:
-        """Do what the journal lacks of a part: ours, kernels, pgvector, or a peer."""
+        """Do what the journal lacks of a part."""
         progress(f"{self.data.name}: {part}")
         journal, stamp = self.journal(part), self.settings.stamp(part)
-        steps = {"ours": self._own, "kernels": self._kernels, "pgvector": self._sql}
+        steps = {
+            "ours": self._own,
+            "release": self._release,
+            "qdrant": self._qdrant,
+            "kernels": self._kernels,
+            "pgvector": self._sql,
+        }
         try:
             if part in steps:
                 result = journal.once(["timed", stamp], partial(steps[part], journal))
@@ -87,6 +124,19 @@ class Comparison(ExitStack):
             progress(f"  {error}")
             result = {"error": str(error)}
         journal.put(["result", stamp], result)
+
+    def tune(self, part: str) -> None:
+        """Do the work on a peer that does not depend on our code, so that a later run is short."""
+        progress(f"{self.data.name}: tuning {part}")
+        journal = self.journal(part)
+        if part == "release":
+            with self._release_worker() as worker:
+                self._release_efforts(journal, worker)
+        elif part == "qdrant":
+            with self._qdrant_worker() as worker:
+                self._qdrant_passes(journal, worker)
+        else:
+            self._peer(PEERS[part](self.data, self.settings.programs), journal, timed=False)
 
     @cached_property
     def _own_races(self) -> Result:
@@ -106,26 +156,72 @@ class Comparison(ExitStack):
         progress(f"  built in {self.ours.built['seconds']:.1f} s")
         races: Result = {}
         for k in KS:
-            start, entrants = EFFORTS.start, {}
-            for recall in RECALLS:
-                grid = replace(EFFORTS, modes=[RESCORED]) if recall == RECALLS[-1] else EFFORTS
-                tuner, goal = Tuner(self.ours, grid, k), Goal(recall, self.queries)
-                found = tuner.bisect(start, goal)
-                start = found or start
-                default: Params = EXACT if recall == RECALLS[-1] else {"recall": recall}
-                if default != EXACT:
-                    warm_up(self.ours, default, k, self.queries)
-                target = target_name(k, recall)
-                entrants[f"{target} ours"] = (
-                    self.ours,
-                    tuner.trim(found, goal)[0] if found else EXACT,
-                )
-                entrants[f"{target} default"] = self.ours, default
-            # One race for all the recalls, since the plot hangs every curve on this one.
-            for entrant, run in self._race(k, entrants).items():
-                target, name = entrant.split()
-                races.setdefault(target, {})[name] = run
+            efforts = fit_efforts(self.ours, k, self.queries)
+            defaults = {target_name(k, r): {"recall": r, **rescoring(r)} for r in OWN_RECALLS[:-1]}
+            warm_up(self.ours, list(defaults.values()), k, self.queries)
+            entrants = {}
+            for target, params in efforts.items():
+                entrants[f"{target} ours"] = self.ours, params
+                if target in defaults:
+                    entrants[f"{target} default"] = self.ours, defaults[target]
+            # One race for all the recalls, so that any two of them compare round by round.
+            races |= _by_target(self._race(k, entrants))
+            for target, params in efforts.items():
+                spare = self.ours.search(params | RESCORED, k, 0, self.queries).spare
+                races[target]["ours"]["spare"] = spare / self.queries
         return {"built": self.ours.built, "races": races}
+
+    def _release_worker(self) -> Worker:
+        return Worker([str(self.settings.programs / "release")], self.data, {})
+
+    def _release_efforts(self, journal: Journal, worker: Worker) -> dict[int, dict[str, Params]]:
+        fit = partial(fit_efforts, worker, queries=self.queries)
+        return {k: journal.once(["efforts", k, RESCORED_FROM], partial(fit, k)) for k in KS}
+
+    def _release(self, journal: Journal) -> Result:
+        """Race our index against the last release's, at each recall and on two threads."""
+        races: Result = {}
+        threads: Result = {}
+        with self._release_worker() as worker:
+            # Neither index may build while the other does.
+            built = {"ours_built": self.ours.built, "built": worker.built}
+            progress(f"  built in {worker.built['seconds']:.1f} s")
+            for k, efforts in self._release_efforts(journal, worker).items():
+                entrants = {}
+                for target, params in efforts.items():
+                    entrants[f"{target} ours"] = self.ours, self._entrant(target, "ours").params
+                    entrants[f"{target} peer"] = worker, params
+                for name in "ours", "peer":
+                    searcher, params = entrants[f"{target_name(k, MAIN_RECALL)} {name}"]
+                    entrants[f"threads {name}"] = searcher, {**params, "threads": 2}
+                runs = _by_target(self._race(k, entrants))
+                threads[str(k)] = runs.pop("threads")
+                races |= {t: {"build": {}, "built": worker.built, **runs[t]} for t in runs}
+        return {**built, "races": races, "threads": threads}
+
+    def _qdrant_worker(self) -> Worker:
+        return Worker(library("qdrant", self.data), self.data, {}, self.settings.limit)
+
+    def _qdrant_passes(self, journal: Journal, worker: Worker) -> dict[int, Tally]:
+        """Return what a pass over all the queries costs and finds, for each k."""
+
+        def search(k: int) -> Result:
+            return vars(worker.search({}, k, 0, self.queries))
+
+        return {k: Tally(**journal.once(["pass", k], partial(search, k))) for k in KS}
+
+    def _qdrant(self, journal: Journal) -> Result:
+        """Race Qdrant, whose only search is exact, against our index at every recall."""
+        races = {}
+        with self._qdrant_worker() as worker:
+            for k, tally in self._qdrant_passes(journal, worker).items():
+                targets = [target_name(k, recall) for recall in OWN_RECALLS]
+                entrants = {target: self._entrant(target, "ours") for target in targets}
+                runs = race({**entrants, "peer": Entrant(worker, {}, tally.qps)}, k, self.queries)
+                peer = {**runs.pop("peer"), "recall": tally.recall}
+                for target, ours in runs.items():
+                    races[target] = {"build": {}, "built": worker.built, "peer": peer, "ours": ours}
+            return {"built": worker.built, "races": races}
 
     def _kernels(self, _: Journal) -> Result:
         races, errors = {}, {}
@@ -147,7 +243,7 @@ class Comparison(ExitStack):
                 races[str(k)] = self._race(k, entrants)
         return {"races": races, "errors": errors}
 
-    def _peer(self, peer: Peer, journal: Journal) -> Result:
+    def _peer(self, peer: Peer, journal: Journal, *, timed: bool = True) -> Result:
         command = paper(self.data, self.settings.programs).command
         with Worker(command, self.data, {"alpha": 1}) as yardstick:
             trials = Survey(self.data, peer, yardstick, self.settings.limit).run(journal)
@@ -163,11 +259,14 @@ class Comparison(ExitStack):
                 tuners = {k: Tuner(worker, peer.grid(k), k) for k in KS}
                 for k, recall in [target for target in queues if queues[target][0] is trial]:
                     name, queue = target_name(k, recall), queues[k, recall]
-                    outcome = self._final(journal, queue.pop(0), worker, tuners[k], recall)
+                    outcome = self._confirm(journal, queue.pop(0), tuners[k], recall)
+                    if timed and "ceiling" not in outcome:
+                        outcome = self._final(journal, trial["build"], worker, outcome, k, recall)
                     if "ceiling" in outcome:  # missed on all the queries: on to the next build
                         ceilings.append(outcome["ceiling"])
                     elif name in races:
-                        races[name] = min(races[name], outcome, key=_our_lead)
+                        if timed:
+                            races[name] = min(races[name], outcome, key=_our_lead)
                         queue.clear()
                     else:
                         races[name] = outcome
@@ -179,11 +278,9 @@ class Comparison(ExitStack):
                 seismic_file(self.data.cache, trial["build"]).unlink(missing_ok=True)
         return {"trials": trials, "races": races, "ceilings": ceilings}
 
-    def _final(
-        self, journal: Journal, trial: Trial, worker: Worker, tuner: Tuner, recall: float
-    ) -> Result:
-        """Choose a build's search parameters on all the queries, and race it."""
-        k, target = tuner.k, target_name(tuner.k, recall)
+    def _confirm(self, journal: Journal, trial: Trial, tuner: Tuner, recall: float) -> Result:
+        """Choose a build's search parameters on all the queries, or find its best recall."""
+        target = target_name(tuner.k, recall)
 
         def confirm() -> Result:
             goal = Goal(recall, self.queries)
@@ -192,21 +289,32 @@ class Comparison(ExitStack):
                 return {"search": params, "tally": vars(tally)}
             return {"ceiling": ceiling(tuner, self.queries)}
 
+        return dict(journal.once(["confirmed", trial["build"], target], confirm))
+
+    def _final(
+        self,
+        journal: Journal,
+        build: Params,
+        worker: Worker,
+        setting: Result,
+        k: int,
+        recall: float,
+    ) -> Result:
+        """Race a build at its confirmed setting."""
+        target = target_name(k, recall)
+
         def run() -> Result:
-            progress(f"  timing {target}: {trial['build']} {setting['search']}")
+            progress(f"  timing {target}: {build} {setting['search']}")
             tally = Tally(**setting["tally"])
             entrants = {"peer": Entrant(worker, setting["search"], tally.qps)}
             entrants["ours"] = self._entrant(target, "ours")
             if recall == RECALLS[-1]:
-                entrants["exact"] = self._entrant(target, "default")
+                entrants["exact"] = self._entrant(target_name(k, 1), "ours")
             runs = race(entrants, k, self.queries)
             runs["peer"]["recall"] = tally.recall
-            return {"build": trial["build"], "built": worker.built, **runs}
+            return {"build": build, "built": worker.built, **runs}
 
-        setting: Result = journal.once(["confirmed", trial["build"], target], confirm)
-        if "ceiling" in setting:
-            return setting
-        return dict(journal.once(["race", self.stamp, trial["build"], target], run))
+        return dict(journal.once(["race", self.stamp, build, target], run))
 
     def _sql(self, journal: Journal) -> Result:
         data = self.data.head(SQL_ROWS, SQL_QUERIES)
@@ -216,7 +324,7 @@ class Comparison(ExitStack):
             grid = EF_SEARCH
             tuner = Tuner(worker, grid, SQL_K)
             ours: Params = {"via": "pgsindi"}
-            warm_up(worker, ours, SQL_K, queries)
+            warm_up(worker, [ours], SQL_K, queries)
             entrants = {"ours": (worker, ours, worker.search(ours, SQL_K, 0, queries))}
 
             # Each build of the graph differs, so the last run's settings are only where to start.
@@ -241,6 +349,15 @@ def _race_known(k: int, queries: int, known: dict[str, tuple[Worker, Params, Tal
     """Race settings that have been measured, and keep the recalls of those measurements."""
     runs = race({name: Entrant(w, p, t.qps) for name, (w, p, t) in known.items()}, k, queries)
     return {name: {**run, "recall": known[name][2].recall} for name, run in runs.items()}
+
+
+def _by_target(runs: Result) -> Result:
+    """Group the runs of a race whose entrants are named by a target, a space and an engine."""
+    groups: Result = {}
+    for entrant, run in runs.items():
+        target, name = entrant.split()
+        groups.setdefault(target, {})[name] = run
+    return groups
 
 
 def _our_lead(runs: Result) -> float:

@@ -123,17 +123,26 @@ class Dataset:
 
     @cached_property
     def truth(self) -> tuple[Ids, Weights]:
-        """Each query's best rows and scores: from truth.gt if that is deep enough."""
-        path = self.directory / "truth.gt"
-        if path.exists():
+        """Each query's best rows and scores.
+
+        They come from the set's truth.gt if that is deep enough. Otherwise they are computed,
+        and kept in the cache for the next run.
+        """
+        digest = hashlib.sha256(self.queries.offsets.tobytes() + self.queries.terms.tobytes())
+        computed = self.cache / f"truth-{digest.hexdigest()[:8]}.gt"
+        for path in filter(Path.exists, (self.directory / "truth.gt", computed)):
             words = np.fromfile(path, "<i4")
             count, depth = map(int, words[:2]) if len(words) >= 2 else (0, 0)
             if count < len(self.queries) or len(words) != 2 + 2 * count * depth:
                 raise DataError(f"{path} does not hold a truth for each query")
-            if depth >= TRUTH_DEPTH:
+            if depth >= min(TRUTH_DEPTH, len(self.base)):
                 ids, scores = words[2:].reshape(2, count, depth)
                 return ids, scores.view(np.float32)
-        return exact_search(self.base, self.queries)
+        ids, scores = exact_search(self.base, self.queries)
+        unfinished = computed.with_suffix(".part")
+        unfinished.write_bytes(b"".join(map(bytes, (np.array(ids.shape, "<u4"), ids, scores))))
+        unfinished.replace(computed)
+        return ids, scores
 
     def judge(self, first: int, answers: list[list[int]]) -> tuple[int, int]:
         """Return how many rows were found and how many wanted, for the queries from first on.

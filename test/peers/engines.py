@@ -9,7 +9,10 @@ from peers.dataset import Dataset
 from peers.worker import Params
 
 KS = (10, 50)
+# The recalls that the peers are tuned for.
 RECALLS = (0.9, 0.95, 0.99, 0.9995)
+# The recalls that our index is tuned for. A recall of 1 stands for its exact search.
+OWN_RECALLS = (0.9, 0.95, 0.99, 0.999, 0.9995, 1)
 SEISMIC_SMALL_VOCABULARY = 1 << 16
 # The search parameters that take whole numbers.
 COUNTS = frozenset({"gamma", "n_candidate", "query_cut"})

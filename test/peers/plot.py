@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from peers.engines import KS, RECALLS
+from peers.engines import KS, OWN_RECALLS, RECALLS
 from peers.race import ratios
 from peers.report import NAMES, Outcome, shortfall
 from peers.survey import target_name
@@ -16,9 +16,11 @@ from peers.survey import target_name
 # Colours that stay apart for colour-blind readers, and a marker for each.
 STYLES = {
     "ours": ("#0072b2", "o"),
+    "release": ("#777777", "v"),
     "paper": ("#d55e00", "s"),
     "vsag": ("#009e73", "^"),
     "seismic": ("#cc79a7", "D"),
+    "qdrant": ("#e69f00", "P"),
 }
 TICKS = *RECALLS, 1
 
@@ -40,7 +42,7 @@ def plot(outcomes: list[Outcome], *paths: Path) -> None:
     for axes in panels[-1]:
         axes.set_xlabel("Recall")
     legend = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
-    figure.legend(handles=list(legend.values()), loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(handles=list(legend.values()), loc="outside upper center", ncols=4, frameon=False)
     with mpl.rc_context({"svg.hashsalt": "peers", "svg.fonttype": "none"}):
         for path in paths:
             figure.savefig(path, dpi=110, metadata={"Date": None, "Creator": None})
@@ -51,10 +53,12 @@ def _draw(axes: Axes, outcome: Outcome, k: int) -> None:
 
     def line(part: str, name: str, label: str, *, hollow: bool = False) -> int:
         races = outcome.parts[part].get("races", {})
+        # Qdrant's one setting is raced against each of ours, and is drawn once.
+        recalls = (1,) if part == "qdrant" else OWN_RECALLS
         points = [
             (position(runs[name]["recall"]), outcome.speed(t) * ratios(runs[name], runs["ours"])[0])
-            for t in (target_name(k, recall) for recall in RECALLS)
-            if (runs := races.get(t))
+            for t in (target_name(k, recall) for recall in recalls)
+            if name in (runs := races.get(t, {}))
         ]
         colour, marker = STYLES[part]
         axes.plot(
@@ -69,11 +73,11 @@ def _draw(axes: Axes, outcome: Outcome, k: int) -> None:
         )
         return len(points)
 
-    line("ours", "ours", "pgsindi, tuned")
-    line("ours", "default", "pgsindi, default and exact", hollow=True)
+    line("ours", "ours", "pgsindi, tuned and exact")
+    line("ours", "default", "pgsindi, default", hollow=True)
     notes = []
     for part, result in outcome.peers.items():
-        if line(part, "peer", NAMES[part]) < len(RECALLS):
+        if line(part, "peer", NAMES[part]) < (1 if part == "qdrant" else len(RECALLS)):
             notes.append(f"{NAMES[part]} {shortfall(result, k)}")
     axes.text(0.03, 0.03, "\n".join(notes), transform=axes.transAxes, fontsize=8, color="#555")
 

@@ -11,12 +11,19 @@ from statistics import median
 
 from peers.compare import MAIN_RECALL, SQL_K, Result
 from peers.dataset import Dataset
-from peers.engines import KS, RECALLS
+from peers.engines import KS, OWN_RECALLS, RECALLS
 from peers.race import ROUNDS, ratios
 from peers.survey import target_name
 from peers.worker import Params, proc_bytes
 
-NAMES = {"ours": "pgsindi", "paper": "paper_sindi", "vsag": "VSAG", "seismic": "Seismic"}
+NAMES = {
+    "ours": "pgsindi",
+    "release": "last release",
+    "paper": "paper_sindi",
+    "vsag": "VSAG",
+    "seismic": "Seismic",
+    "qdrant": "Qdrant",
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Outcome:
 
     @property
     def peers(self) -> dict[str, Result]:
-        """The results of the peers that are libraries."""
+        """The results of the other engines that were raced against our index alone."""
         return {part: self.parts[part] for part in NAMES if part in self.parts and part != "ours"}
 
     def speed(self, target: str) -> float:
@@ -52,7 +59,8 @@ def report(outcomes: list[Outcome]) -> str:
         _machine(outcomes),
         f"Speeds are queries a second on one thread. Each ratio is the median of {ROUNDS} rounds in"
         " which the two took turns; above 1, pgsindi is faster. Compare ratios, since speeds may"
-        " have been taken minutes apart.",
+        " have been taken minutes apart. Spare hits are the mean number of rows beyond k that a"
+        " search would hand to Postgres, because their scores are too close to tell apart.",
     ]
     for outcome in outcomes:
         base = outcome.data.base
@@ -61,6 +69,7 @@ def report(outcomes: list[Outcome]) -> str:
             f"{len(base):,} rows of {len(base.terms) / len(base):.0f} entries in {base.columns:,}"
             f" dimensions; {len(outcome.data.queries):,} queries.",
             _summary(outcome),
+            *_release(outcome),
             *_kernels(outcome),
             *_sql(outcome),
             "### Settings",
@@ -112,41 +121,88 @@ def _machine(outcomes: list[Outcome]) -> str:
     return _table(["What", "Version"], map(list, facts.items()))
 
 
+def _label(recall: float) -> object:
+    return "exact" if recall == 1 else recall
+
+
 def _summary(outcome: Outcome) -> str:
     rows = []
-    for k, recall in product(KS, RECALLS):
+    races = outcome.parts["ours"]["races"]
+    for k, recall in product(KS, OWN_RECALLS):
         target = target_name(k, recall)
-        own = outcome.parts["ours"]["races"][target]
-        kind = "exact; recall" if recall == RECALLS[-1] else "recall"
-        row = [k, recall, f"{outcome.speed(target):,.0f} (recall {own['ours']['recall']:.4f})"]
-        row.append(f"{_ratio(own['default'], own['ours'])} ({kind} {own['default']['recall']:.4f})")
-        for result in outcome.peers.values():
-            if runs := result.get("races", {}).get(target):
-                note = f" (exact: {_ratio(runs['exact'], runs['peer'])})" if "exact" in runs else ""
-                row.append(_ratio(runs["ours"], runs["peer"]) + note)
-            else:
-                row.append(shortfall(result, k))
-        rows.append(row)
-    header = ["k", "Recall", "pgsindi, tuned", "Default ÷ tuned"]
+        tuned, default = races[target]["ours"], races[target].get("default")
+        rows.append(
+            [
+                k,
+                _label(recall),
+                f"{outcome.speed(target):,.0f} (recall {tuned['recall']:.4f})",
+                f"{tuned['spare']:.2f}",
+                f"{_ratio(default, tuned)} (recall {default['recall']:.4f})" if default else "",
+                _ratio(tuned, races[target_name(k, 1)]["ours"]) if recall < 1 else "",
+                *(_lead(result, k, recall) for result in outcome.peers.values()),
+            ]
+        )
+    header = ["k", "Recall", "pgsindi, tuned", "Spare hits", "Default ÷ tuned", "Tuned ÷ exact"]
     return _table(header + [f"Tuned ÷ {NAMES[part]}" for part in outcome.peers], rows)
+
+
+def _lead(result: Result, k: int, recall: float) -> str:
+    """Return our ratio to a peer. Exact search meets an approximate peer at its highest recall."""
+    races = result.get("races", {})
+    if runs := races.get(target_name(k, recall)):
+        return _ratio(runs["ours"], runs["peer"])
+    if recall == 1 and (runs := races.get(target_name(k, RECALLS[-1]))):
+        return f"{_ratio(runs['exact'], runs['peer'])} (it at {RECALLS[-1]})"
+    return shortfall(result, k) if recall in RECALLS else ""
+
+
+def _release(outcome: Outcome) -> Iterator[str]:
+    result = outcome.parts.get("release")
+    if not result or "error" in result:
+        return
+    rows: list[list[object]] = [
+        [
+            f"Speed on two threads, k = {k}, recall {MAIN_RECALL}",
+            _qps(runs["ours"]),
+            _qps(runs["peer"]),
+            _ratio(runs["ours"], runs["peer"], spread=True),
+        ]
+        for k, runs in result["threads"].items()
+    ]
+    ours, theirs = result["ours_built"], result["built"]
+    costs = zip(
+        ("Build, s", "Memory, MB"), ("seconds", "bytes"), _cost(ours), _cost(theirs), strict=True
+    )
+    rows += [[what, *cells, f"{ours[key] / theirs[key]:.2f}×"] for what, key, *cells in costs]
+    yield "### Beside the last release"
+    yield _table(["What", "pgsindi", "Last release", "pgsindi ÷ last release"], rows)
 
 
 def _details(outcome: Outcome) -> str:
     rows: list[list[object]] = []
     ours = outcome.parts["ours"]
-    for k, recall in product(KS, RECALLS):
+    for k, recall in product(KS, OWN_RECALLS):
         target = target_name(k, recall)
         for run in ours["races"][target].values():
             cost = _cost(ours["built"])
             rows.append(
-                [k, recall, "pgsindi", *_measures(run), "", "", *cost, _params(run["search"])]
+                [
+                    k,
+                    _label(recall),
+                    "pgsindi",
+                    *_measures(run),
+                    "",
+                    "",
+                    *cost,
+                    _params(run["search"]),
+                ]
             )
         for part, result in outcome.peers.items():
             if runs := result.get("races", {}).get(target):
                 paired = _qps(runs["ours"]), _ratio(runs["ours"], runs["peer"], spread=True)
                 params = _params(runs["build"] | runs["peer"]["search"])
                 row = *_measures(runs["peer"]), *paired, *_cost(runs["built"]), params
-                rows.append([k, recall, NAMES[part], *row])
+                rows.append([k, _label(recall), NAMES[part], *row])
     header = ["k", "Target", "Engine", "Recall", "Cores busy", "Speed", "pgsindi beside it"]
     return _table([*header, "Ratio (range)", "Build, s", "Memory, MB", "Parameters"], rows)
 

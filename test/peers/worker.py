@@ -39,6 +39,8 @@ class Tally:
     cpu: float = 0
     found: int = 0
     wanted: int = 0
+    spare: int = 0
+    """The hits beyond k that our index returned, to be ordered by their true scores."""
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -83,6 +85,7 @@ class Worker:
         self._command, self._data, self._build, self._limit = command, data, build, limit
         self._log = data.cache / "workers.log"
         self._process: subprocess.Popen[str] | None = None
+        self._verdicts: dict[tuple[int, int, int], tuple[int, int]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -121,8 +124,13 @@ class Worker:
         _ = self.built
         answer = self._ask({**params, "k": k, "first": first, "count": count})
         ids = answer["ids"]
-        found, wanted = self._data.judge(first, [ids[i * k : (i + 1) * k] for i in range(count)])
-        return Tally(count, answer["seconds"], answer["cpu"], found, wanted)
+        # A race repeats its searches, and judging an answer can take longer than finding it.
+        key = first, k, hash(tuple(ids))
+        if key not in self._verdicts:
+            answers = [ids[i * k : (i + 1) * k] for i in range(count)]
+            self._verdicts[key] = self._data.judge(first, answers)
+        found, wanted = self._verdicts[key]
+        return Tally(count, answer["seconds"], answer["cpu"], found, wanted, answer.get("spare", 0))
 
     def _ask(self, request: Params | None, limit: float = math.inf) -> dict[str, Any]:
         process = self._process

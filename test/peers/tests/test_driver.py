@@ -5,6 +5,7 @@ import tempfile
 import unittest
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -51,6 +52,17 @@ class DatasetTest(WithSet):
 
     def test_a_head_has_its_own_truth(self):
         self.assertEqual(self.data.head(2, 1).judge(0, [[0, 1]]), (2, 2))
+
+    def test_a_computed_truth_is_kept_for_its_own_queries_only(self):
+        ids, scores = self.data.truth
+        with mock.patch("peers.dataset.exact_search", side_effect=AssertionError):
+            kept = Dataset(self.dir, self.dir / "cache").truth
+        np.testing.assert_array_equal(kept[0], ids)
+        np.testing.assert_array_equal(kept[1], scores)
+
+        # The same weights on other terms make other queries.
+        matrix([{1: 1}, {0: 1}]).write(self.dir / "queries.csr")
+        self.assertEqual(Dataset(self.dir, self.dir / "cache").judge(0, [[1], [0]]), (2, 2))
 
     def test_unsorted_terms_are_refused(self):
         matrix([{0: 1}, {2: 1, 1: 1}]).write(self.dir / "queries.csr")

@@ -1,4 +1,5 @@
-// Command ours is the peer benchmark's worker for package index.
+// Command ours is the peer benchmark's worker for package index. It is also
+// compiled against the last release, so it may use only the API that the release had.
 package main
 
 import (
@@ -6,6 +7,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,7 +27,9 @@ type engine struct {
 	index   *index.Index
 	queries []index.Vector
 	set     *bigann.Set
-	base    *bigann.Reader // for one thread
+
+	baseMu sync.Mutex
+	base   *bigann.Reader
 }
 
 func (e *engine) Build(set *bigann.Set) (map[string]any, error) {
@@ -88,8 +92,8 @@ func convert(v bigann.Vector, ids []uint32) index.Vector {
 	return index.Vector{IDs: ids, Weights: v.Weights}
 }
 
-func (e *engine) Search(r worker.Request, ids []int32) error {
-	var taken atomic.Int64
+func (e *engine) Search(r worker.Request, ids []int32) (int, error) {
+	var taken, spareHits atomic.Int64
 	var threads errgroup.Group
 	for range max(r.Threads, 1) {
 		threads.Go(func() error {
@@ -98,16 +102,22 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 				if i >= r.Count {
 					return nil
 				}
-				if err := e.searchOne(r, r.First+i, ids[i*r.K:][:r.K]); err != nil {
+				hits, err := e.searchOne(r, r.First+i, ids[i*r.K:][:r.K])
+				if err != nil {
 					return err
+				}
+				if hits > r.K {
+					spareHits.Add(int64(hits - r.K))
 				}
 			}
 		})
 	}
-	return threads.Wait()
+	err := threads.Wait()
+	return int(spareHits.Load()), err
 }
 
-func (e *engine) searchOne(r worker.Request, number int, ids []int32) error {
+// searchOne returns the number of hits, including the spare ones.
+func (e *engine) searchOne(r worker.Request, number int, ids []int32) (int, error) {
 	query := index.Query{Vector: e.queries[number], K: r.K, Recall: r.Recall, Effort: r.Effort}
 	if r.Rescore {
 		query.Spare = spare
@@ -121,12 +131,14 @@ func (e *engine) searchOne(r worker.Request, number int, ids []int32) error {
 	for i, hit := range result.Hits[:min(r.K, len(result.Hits))] {
 		ids[i] = rowNumber(hit)
 	}
-	return err
+	return len(result.Hits), err
 }
 
 // rescore does Postgres's part: it orders the spare hits, and those that they
 // may displace, by their true scores.
 func (e *engine) rescore(result index.Result, k int, query bigann.Vector) error {
+	e.baseMu.Lock()
+	defer e.baseMu.Unlock()
 	reach := result.Hits[k].Score + 2*result.Slack
 	tied := result.Hits[slices.IndexFunc(result.Hits, func(h index.Hit) bool { return h.Score <= reach }):]
 	for i, hit := range tied {

@@ -158,7 +158,7 @@ func (e *engine) buildGraph(answer map[string]any) error {
 	return err
 }
 
-func (e *engine) Search(r worker.Request, ids []int32) error {
+func (e *engine) Search(r worker.Request, ids []int32) (int, error) {
 	conn, table := e.direct, plainTable
 	switch r.Via {
 	case "pgsindi":
@@ -168,7 +168,7 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 	}
 	if r.Via != "pgsindi" && r.EfSearch != e.efSearch {
 		if err := e.setEfSearch(r.EfSearch); err != nil {
-			return err
+			return 0, err
 		}
 	}
 	// pgx prepares a statement on its first use.
@@ -176,10 +176,10 @@ func (e *engine) Search(r worker.Request, ids []int32) error {
 	for i, query := range e.queries[r.First:][:r.Count] {
 		rows, _ := conn.Query(e.ctx, sql, query) // its error comes with the rows
 		if _, err := pgx.AppendRows(ids[i*r.K:i*r.K], rows, pgx.RowTo[int32]); err != nil {
-			return err
+			return 0, err
 		}
 	}
-	return nil
+	return 0, nil
 }
 
 // setEfSearch makes the planner use HNSW, whatever it thinks of the cost; or for 0, lets it scan.

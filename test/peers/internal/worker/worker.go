@@ -16,6 +16,9 @@ import (
 	"github.com/pgsindi/pgsindi/simd"
 )
 
+// commit is set by the linker in a worker that is built from an earlier commit.
+var commit string
+
 // A Request asks for the best K rows for Count queries, from number First on.
 type Request struct {
 	K, First, Count int
@@ -33,8 +36,9 @@ type Request struct {
 type Engine interface {
 	// Build indexes a set, and returns its answer to the driver, with "seconds" in it.
 	Build(set *bigann.Set) (map[string]any, error)
-	// Search puts the rows for each query into its K elements of ids.
-	Search(request Request, ids []int32) error
+	// Search puts the rows for each query into its K elements of ids. It returns how many
+	// spare hits the index gave beyond those, which is zero unless the request has Rescore.
+	Search(request Request, ids []int32) (spare int, err error)
 	// Close releases whatever Build made, even if that failed.
 	Close()
 }
@@ -57,7 +61,11 @@ func serve(engine Engine, in *json.Decoder, out *json.Encoder) error {
 	if err := errors.Join(err, simd.Err()); err != nil {
 		return err
 	}
-	if err := out.Encode(map[string]string{"version": simd.Kernel() + " kernel"}); err != nil {
+	version := simd.Kernel() + " kernel"
+	if commit != "" {
+		version += ", commit " + commit
+	}
+	if err := out.Encode(map[string]string{"version": version}); err != nil {
 		return err
 	}
 	if err := in.Decode(&struct{}{}); err != nil {
@@ -74,9 +82,10 @@ func serve(engine Engine, in *json.Decoder, out *json.Encoder) error {
 		}
 		ids := slices.Repeat([]int32{-1}, request.Count*request.K)
 		cpu, start := CPU(), time.Now()
-		err = engine.Search(request, ids)
+		var spare int
+		spare, err = engine.Search(request, ids)
 		elapsed := time.Since(start)
-		answer = map[string]any{"seconds": elapsed.Seconds(), "cpu": (CPU() - cpu).Seconds(), "ids": ids}
+		answer = map[string]any{"seconds": elapsed.Seconds(), "cpu": (CPU() - cpu).Seconds(), "ids": ids, "spare": spare}
 	}
 	return err
 }
