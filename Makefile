@@ -1,5 +1,10 @@
 PG ?= 18
 FUZZTIME ?= 30s
+# The tests of index that make test-avx512 runs, and the CPUs that it emulates.
+AVX512_TESTS ?= ForcedKernelIsInUse|ZerosLieBetweenTheSigns|FiltersOfEachShare|PrunedSearchOfEveryWeightKind
+AVX512_CPUS ?= corei7_icelake_u corei7_skylake_x
+# The commit of the last release, which make peers builds and measures too.
+RELEASE := 359b3e1
 GOLANGCI_VERSION := 2.12.2
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 
@@ -7,7 +12,7 @@ GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(internal/pgtest/fetch-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&
 
 .PHONY: help build test test-clients lint generate fuzz bench bench-replication bench-relay demo clean peers peers-test
-.PHONY: dist test-arm64 test-citus bench-citus record-release lint-go lint-python lint-tools
+.PHONY: dist test-arm64 test-avx512 test-citus bench-citus record-release lint-go lint-python lint-tools
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -35,6 +40,9 @@ test-citus: ## Test on a real cluster (PGSINDI_TEST_PG_BIN names the programs of
 test-arm64: ## Test the kernels and the index for arm64 (needs qemu-user)
 	@command -v qemu-aarch64 >/dev/null || { echo 'make test-arm64 needs qemu-aarch64; on Debian, install qemu-user' >&2; exit 1; }
 	GOOS=linux GOARCH=arm64 CGO_ENABLED=0 go test -exec qemu-aarch64 -count=1 -timeout 1h ./simd/... ./index/...
+
+test-avx512: ## Test the kernels and the index on emulated CPUs with AVX-512 (needs Bochs; it names what is missing)
+	test/avx512.sh '$(value AVX512_TESTS)' $(AVX512_CPUS)
 
 lint: lint-go lint-python ## Run the linters and go vet, for arm64 too
 
@@ -73,11 +81,12 @@ bench-citus: ## Benchmark a Citus cluster with and without proxies (DATA=dir, op
 bench-relay: ## Benchmark the relay beside PgBouncer
 	$(WITH_POSTGRES) go test -tags clients ./test/benchmarks -run '^$$' -bench 'Relay|Sessions' -benchtime 1x -timeout 0
 
-peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi ## Benchmark beside the peers (DATA="dir ..."; see test/peers/README.md)
+peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi $(if $(filter release,$(or $(PEERS),release)),.cache/peers/bin/release) ## Benchmark beside the peers (DATA="dir ..."; see test/peers/README.md)
 	@test -n "$(DATA)" || { echo 'make peers needs DATA="dir ...", directories with base.csr and queries.csr' >&2; exit 1; }
 	go build -buildvcs=false -trimpath -o .cache/peers/bin/ ./test/peers/cmd/...
 	$(WITH_POSTGRES) PYTHONPATH=test .cache/venv-peers/bin/python -m peers $(DATA) --programs .cache/peers/bin --out .cache/peers \
-		$(if $(PEERS),--peers $(PEERS)) $(if $(BUILD_LIMIT),--build-limit $(BUILD_LIMIT)) $(if $(LABEL),--label "$(LABEL)")
+		$(if $(PEERS),--peers $(PEERS)) $(if $(BUILD_LIMIT),--build-limit $(BUILD_LIMIT)) $(if $(LABEL),--label "$(LABEL)") \
+		$(if $(TUNE_ONLY),--tune-only)
 
 peers-test: .cache/venv-lint/ready
 	.cache/venv-lint/bin/python -m unittest discover --start-directory test/peers/tests --top-level-directory test
@@ -105,3 +114,13 @@ endif
 .cache/peers/bin/paper_sindi: test/peers/paper_sindi.cc
 	mkdir -p $(@D)
 	$(CXX) -std=c++17 -O3 -march=native -o $@ $<
+
+# Today's worker, compiled against the release's index.
+.cache/peers/bin/release: test/peers/cmd/ours/main.go test/peers/internal/worker/worker.go
+	@git cat-file -e '$(RELEASE)^{commit}' || { echo 'the part "release" needs commit $(RELEASE): run git fetch --unshallow, or name other parts in PEERS' >&2; exit 1; }
+	rm -rf .cache/peers/release && mkdir -p .cache/peers/release $(@D)
+	git archive $(RELEASE) | tar --extract --directory .cache/peers/release
+	cp --parents $^ .cache/peers/release
+	go build -C .cache/peers/release -buildvcs=false -trimpath -o "$(abspath $@)" \
+		-ldflags '-X github.com/pgsindi/pgsindi/test/peers/internal/worker.commit=$(RELEASE)' ./test/peers/cmd/ours
+	rm -rf .cache/peers/release
