@@ -14,8 +14,6 @@ const (
 	awaitedGroupTime, maxGroupTime = 2 * time.Millisecond, 4 * time.Second
 	// A group with bulkRows changes counts as a bulk write, which is over once no row has arrived for bulkGap.
 	bulkRows, bulkGap = 1000, 250 * time.Millisecond
-	// A turn of staging lasts for stagingTurn. If a reader waits, it ends after a step of stagingStep messages.
-	stagingTurn, stagingStep = 2 * time.Millisecond, 32
 )
 
 // A group is a run of commits that are published together, as in a group commit.
@@ -43,31 +41,15 @@ func (s *Stream) applyGroup(data []byte) error {
 			return err
 		}
 		if !s.applier.open && s.shouldPublish(&g, caughtUp) {
-			s.advance(max(mvcc.LSN(s.senderLSN.Load()), s.applier.publish()))
-			published = true
+			break
 		}
-		if err := s.stageIfIdle(); err != nil || published {
-			return err
-		}
-		if data, err = s.receive(); err != nil {
+		if data, err = s.stageAndReceive(s.stageTurn); err != nil {
 			return err
 		}
 	}
-}
-
-// stageIfIdle spends a turn on the transactions in progress, if all that has arrived is handled. The stream
-// thus comes first, and commits are not held up by a transaction that may never commit.
-func (s *Stream) stageIfIdle() error {
-	if s.applier.open || s.in.ReadBufferLen() > 0 || !s.applier.canStage() {
-		return nil
-	}
-	s.requestKeepalive() // so that there is a next turn even if Postgres has nothing else to send
-	for started := time.Now(); ; {
-		err := s.applier.stage(stagingStep)
-		if err != nil || !s.applier.canStage() || s.waiters.Load() > 0 || time.Since(started) > stagingTurn {
-			return err
-		}
-	}
+	s.advance(max(mvcc.LSN(s.senderLSN.Load()), s.applier.publish()))
+	published = true
+	return nil
 }
 
 // handle handles a message. It reports whether that was a keepalive, which the walsender sends when it has caught up.

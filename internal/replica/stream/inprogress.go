@@ -3,6 +3,7 @@ package stream
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/replica/column"
@@ -138,7 +139,7 @@ func (a *applier) commitStreamed(xid uint32, commitLSN, endLSN mvcc.LSN) error {
 // adoptStages stages the rest of the open transaction, and moves its stages into their columns. It returns
 // the writers that the spool has to be replayed to. If staging has not begun, those are all the writers.
 func (a *applier) adoptStages(t *inProgress) (unstaged []*column.Writer, err error) {
-	early := t.staged.cursor.Position
+	early, started := t.staged.cursor.Position, time.Now()
 	if early == 0 {
 		return a.writers, nil
 	}
@@ -155,7 +156,8 @@ func (a *applier) adoptStages(t *inProgress) (unstaged []*column.Writer, err err
 			unstaged = append(unstaged, w)
 			continue
 		}
-		a.log.Info("large transaction was indexed while it ran", "index", w.Name(), "messages", t.spool.Len(), "before_commit", early)
+		a.log.Info("large transaction was indexed while it ran", "index", w.Name(), "messages", t.spool.Len(), "before_commit", early,
+			"took_after_commit", time.Since(started).Round(time.Millisecond))
 		a.unpublished += t.spool.Len()
 	}
 	return unstaged, nil

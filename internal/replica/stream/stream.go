@@ -103,7 +103,7 @@ func (s *Stream) Stop() {
 
 func (s *Stream) run() error {
 	for {
-		data, err := s.receive()
+		data, err := s.stageAndReceive(s.lockAndStageTurn)
 		if err != nil {
 			return err
 		}
