@@ -54,6 +54,13 @@ func BenchmarkReplication(b *testing.B) {
 	for range harness.BenchRounds {
 		r.bulkWrites()
 	}
+	r.Direct.Exec("DROP TABLE docs")
+	harness.Must(b, corpus.Load(ctx, r.Direct.Conn, set, corpus.Options{Table: "docs", Type: corpus.JSONB}))
+	r.Direct.Exec("SELECT sindi.create_index('docs', 'embedding')")
+	r.query = `{"2000": 1}`
+	for round := range harness.BenchRounds {
+		r.loadJSONB(r.figures["first load, s"][round])
+	}
 	fmt.Printf("%d rows, kernel %s, CPU %s; medians of %d rounds\n", set.Rows, simd.Kernel(), cpuid.CPU.BrandName, harness.BenchRounds)
 	for _, name := range r.names {
 		fmt.Printf("%-52s %8.3f  %.3f\n", name, slices.Sorted(slices.Values(r.figures[name]))[harness.BenchRounds/2], r.figures[name])
@@ -121,6 +128,16 @@ func (r *replicationBench) loadAndRestart() {
 	r.Admin.Until("SELECT bool_and(NOT active) FROM pg_replication_slots")
 	r.Admin.Exec("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots")
 	harness.Must(r.T, os.RemoveAll(dir))
+}
+
+// loadJSONB compares the load of a jsonb column with that of a sparsevec, and with the time that Postgres takes to print the column.
+func (r *replicationBench) loadJSONB(sparsevecSeconds float64) {
+	r.Admin.Exec("CHECKPOINT")
+	copied := r.time("jsonb: binary COPY TO", func() { r.copyOut(io.Discard, "docs (id, embedding)") })
+	loaded := r.time("jsonb: first load", func() { r.start() })
+	r.Proxy.Stop(syscall.SIGTERM)
+	r.note("jsonb: first load / COPY TO", loaded/copied)
+	r.note("jsonb: first load / that of sparsevec", loaded/sparsevecSeconds)
 }
 
 func (r *replicationBench) bulkWrites() {
