@@ -187,9 +187,9 @@ func (b *Batch) copyRow(from, to dict.Name, labels []uint32) {
 	defer b.rows.mu.Unlock()
 	b.base.mu.Lock()
 	defer b.base.mu.Unlock()
-	b.base.awaitSeals(0) // a row's vector cannot be read while it is being sealed
-	b.rows.memtable.StageCopy(b.base.find(from))
-	b.rows.insertStaged(to, labels)
+	if seg, slot := b.base.find(from); b.base.readRows(seg, func() { b.rows.memtable.StageCopy(seg, slot) }) {
+		b.rows.insertStaged(to, labels)
+	}
 }
 
 // takeSegments seals the batch's last rows, and hands all its segments over to the caller.

@@ -1,7 +1,6 @@
 package index
 
 import (
-	"runtime"
 	"sync/atomic"
 
 	"github.com/pgsindi/pgsindi/index/internal/recall"
@@ -31,7 +30,7 @@ type Calibration struct {
 // Calibration describes each class that has had a search with a Recall below 1.
 func (v *View) Calibration() []Calibration {
 	var all []Calibration
-	for _, status := range v.snapshot.calibrator.Status() {
+	for _, status := range v.snapshot.index.calibrator.Status() {
 		all = append(all, Calibration(status))
 	}
 	return all
@@ -39,23 +38,24 @@ func (v *View) Calibration() []Calibration {
 
 // searchCalibrated runs the search for q at the least effort that is known to reach
 // a recall target, and then offers it to the calibrator as a sample.
-func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q Query, target float64) {
+func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q *Query, target float64) {
 	oneIn := 0
 	if searcher.Filtered() {
 		oneIn = s.Rows / searcher.Passing()
 	}
-	class := s.calibrator.Class(q.K, oneIn)
+	class := s.index.calibrator.Class(q.K, oneIn)
 	if class == nil {
 		searcher.Search(topk.Exact)
 		return
 	}
 	features := searchWithFeatures(searcher, func(f recall.Features) float64 { return class.Effort(q.K, target, f, s.changes) })
-	s.calibrator.Observe(class, features, searcher.Hash, func() recall.Replay {
+	s.index.calibrator.Observe(class, features, searcher.Hash, func() recall.Replay {
 		request := Query{Vector: q.Vector.clone(), K: q.K, Where: q.Where}.request()
 		s.retain() // cannot fail, because the live search holds a reference
-		return func(stop *atomic.Bool) (recall.Sample, bool) {
+		return func(stop *atomic.Bool) (sample recall.Sample, ok bool) {
 			defer s.release()
-			return s.replay(request, stop)
+			err := s.guard(func() { sample, ok = s.replay(request, stop) })
+			return sample, ok && err == nil
 		}
 	})
 }
@@ -73,7 +73,7 @@ func searchWithFeatures(searcher *topk.Searcher, choose func(recall.Features) (e
 // replay repeats a search exactly and then at each whole effort, and measures what
 // each effort loses. It gives up once stop is set.
 func (s *snapshot) replay(r topk.Request, stop *atomic.Bool) (_ recall.Sample, ok bool) {
-	searcher, err := topk.Start(&s.Snapshot, r)
+	searcher, err := topk.Start(&s.Snapshot, &s.index.forecaster, r)
 	if err != nil {
 		return recall.Sample{}, false
 	}
@@ -82,7 +82,6 @@ func (s *snapshot) replay(r topk.Request, stop *atomic.Bool) (_ recall.Sample, o
 	if k, _, _ := searcher.Finish(); k > 0 {
 		_, kthScore := searcher.Hit(k - 1)
 		for effort := 1; effort <= MaxEffort && !stop.Load(); effort++ {
-			runtime.Gosched() // lets live searches go first
 			searcher.Search(float64(effort))
 			sample.Losses[effort-1] = float32(max(0, k-searcher.CountAtLeast(kthScore))) / float32(k)
 		}

@@ -33,7 +33,7 @@ func (x *Index) Compact() {
 		if m == nil {
 			return
 		}
-		m.build(x.options, &x.closed)
+		x.build(m)
 		x.install(m)
 		x.publish() // this frees the sources before the next merge takes more memory
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/pgsindi/pgsindi/index/internal/dict"
 	"github.com/pgsindi/pgsindi/index/internal/recall"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
+	"github.com/pgsindi/pgsindi/index/internal/topk"
 )
 
 var errClosed = errors.New("the index is closed")
@@ -24,6 +25,8 @@ type Index struct {
 	closed     atomic.Bool
 	merger     sync.WaitGroup
 	calibrator recall.Calibrator
+	forecaster topk.Forecaster
+	damaged    atomic.Pointer[error] // see Err
 
 	// mu guards the fields below, which the writer and the background merger
 	// share. Readers never lock it. The unexported methods of Index expect it to be
@@ -79,10 +82,15 @@ func (x *Index) Len() int {
 }
 
 // Bytes returns the memory that the writer holds, including the changes not yet
-// committed. It does not count a merge in progress, or what only the views of older commits hold.
+// committed. It does not count a merge in progress, what only the views of older commits
+// hold, or what is read from files.
 func (x *Index) Bytes() int64 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	return x.bytes()
+}
+
+func (x *Index) bytes() int64 {
 	bytes := x.memtable.Bytes() + x.keys.Footprint()
 	for _, seg := range x.segments {
 		bytes += seg.Bytes()
@@ -118,12 +126,16 @@ func (x *Index) Holds(key []byte, v Vector, labels ...uint32) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	seg, slot := x.find(dict.Key(key))
-	if slices.ContainsFunc(x.seals, func(job *sealJob) bool { return seg == &job.segment.Segment }) {
-		x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
-		seg, slot = x.find(dict.Key(key))
+	if seg == nil || !slices.Equal(seg.LabelsOf(slot), labels) || v.check() != nil {
+		return false
 	}
-	return seg != nil && slices.Equal(seg.LabelsOf(slot), labels) && v.check() == nil &&
-		x.memtable.SameVector(seg, slot, segment.Vector(v))
+	var same bool
+	return x.readRows(seg, func() { same = x.memtable.SameVector(seg, slot, segment.Vector(v)) }) && same
+}
+
+// readRows calls read, which may decode rows of a segment. It returns false if the segment's file is damaged.
+func (x *Index) readRows(seg *segment.Segment, read func()) bool {
+	return x.noteDamage(seg.Guard(read)) == nil
 }
 
 // Delete removes a row, and reports whether there was one.
@@ -138,15 +150,15 @@ func (x *Index) Delete(key []byte) bool {
 func (x *Index) Rekey(from, to []byte) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
 	key := dict.Key(from)
 	seg, slot := x.find(key)
 	if seg == nil || bytes.Equal(from, to) {
 		return seg != nil
 	}
-	x.memtable.StageCopy(seg, slot)
-	x.remove(key)
-	x.insertStaged(dict.Key(to), seg.LabelsOf(slot))
+	if x.readRows(seg, func() { x.memtable.StageCopy(seg, slot) }) {
+		x.remove(key)
+		x.insertStaged(dict.Key(to), seg.LabelsOf(slot))
+	}
 	return true
 }
 
@@ -170,11 +182,13 @@ func (x *Index) Relabel(key []byte, labels ...uint32) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	name := dict.Key(key)
-	if seg, slot := x.find(name); seg == nil || slices.Equal(seg.LabelsOf(slot), labels) {
+	seg, slot := x.find(name)
+	if seg == nil || slices.Equal(seg.LabelsOf(slot), labels) {
 		return nil
 	}
-	x.awaitSeals(0) // a row's vector cannot be read while it is being sealed
-	x.memtable.StageCopy(x.find(name))
+	if !x.readRows(seg, func() { x.memtable.StageCopy(seg, slot) }) {
+		return x.damage()
+	}
 	x.insertStaged(name, labels)
 	return nil
 }
@@ -270,7 +284,7 @@ func (x *Index) drop(unwanted func(*workingSegment) bool) {
 // publish makes the writer's segments the current snapshot. The memtable must be empty.
 func (x *Index) publish() {
 	slices.SortStableFunc(x.segments, func(a, b *workingSegment) int { return cmp.Compare(len(b.Rows), len(a.Rows)) })
-	s := &snapshot{options: x.options, calibrator: &x.calibrator, changes: x.changes}
+	s := &snapshot{index: x, options: x.options, changes: x.changes}
 	s.refs.Store(1)
 	s.Segments = make([]segment.Segment, 0, len(x.segments))
 	for _, seg := range x.segments {

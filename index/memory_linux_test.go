@@ -10,8 +10,8 @@ import (
 func TestMemoryReturnsToTheSystem(t *testing.T) {
 	rows, _ := corpora["uniform"].draw(20_000, 0)
 	x := load(t, Options{}, rows)
-	if cap(x.memtable.Words) > 0 {
-		t.Errorf("the memtable keeps %d words after a load", cap(x.memtable.Words))
+	if cap(x.memtable.Vectors) > 0 {
+		t.Errorf("the memtable keeps %d words after a load", cap(x.memtable.Vectors))
 	}
 	block := x.segments[0].Memory.Block()
 	isMapped := func() bool { return unix.Msync(block, unix.MS_ASYNC) == nil }

@@ -5,8 +5,9 @@ import (
 	"log/slog"
 	"runtime/debug"
 	"slices"
-	"sync/atomic"
 
+	"github.com/pgsindi/pgsindi/index/internal/format"
+	"github.com/pgsindi/pgsindi/index/internal/mem"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
@@ -36,7 +37,7 @@ func (x *Index) startMerges() {
 		return
 	}
 	if m := x.nextMerge(inlineMergeSize); m != nil {
-		m.build(x.options, &x.closed)
+		x.build(m)
 		x.install(m)
 	}
 	if x.merging {
@@ -52,7 +53,7 @@ func (x *Index) startMerges() {
 func (x *Index) mergeInBackground(m *merge) {
 	defer logMergePanic()
 	for m != nil {
-		m.build(x.options, &x.closed)
+		x.build(m)
 		m = x.finishBackgroundMerge(m)
 	}
 }
@@ -147,14 +148,29 @@ func pickToMerge(segments []*workingSegment, window, limit int) []*workingSegmen
 	return group[:due]
 }
 
-// build makes the merge's output, unless stop is set or it panics. It needs no lock.
-func (m *merge) build(options Options, stop *atomic.Bool) {
+// build makes the merge's output, unless the index is closed or damaged, or the merge panics. It needs no lock.
+func (x *Index) build(m *merge) {
 	defer logMergePanic()
-	if m.vocabulary == nil {
-		largest := slices.MaxFunc(m.inputs, func(a, b segment.Segment) int { return cmp.Compare(a.LiveSize(), b.LiveSize()) })
-		m.vocabulary = largest.BuildVocabulary(options.window())
+	var files []*mem.File
+	for _, in := range m.inputs {
+		if x.noteDamage(format.Verify(in.Core)) != nil {
+			return
+		}
+		if in.Mapped != nil {
+			files = append(files, in.Mapped)
+		}
 	}
-	m.output = segment.Merge(m.inputs, m.vocabulary, options.alpha(), stop)
+	err := mem.Guard(files, func() {
+		if m.vocabulary == nil {
+			largest := slices.MaxFunc(m.inputs, func(a, b segment.Segment) int { return cmp.Compare(a.LiveSize(), b.LiveSize()) })
+			m.vocabulary = largest.BuildVocabulary(x.options.window())
+		}
+		m.output = segment.Merge(m.inputs, m.vocabulary, x.options.alpha(), &x.closed)
+	})
+	if x.noteDamage(err) != nil && m.output != nil {
+		m.output.Release()
+		m.output = nil
+	}
 }
 
 // install replaces a merge's sources with its output, and deletes from the output

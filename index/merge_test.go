@@ -104,7 +104,7 @@ func TestChangesDuringMerge(t *testing.T) {
 			running := x.nextMerge(segment.MaxSize)
 			committed := maps.Clone(m)
 			change(x, m)
-			running.build(Options{}, &x.closed)
+			x.build(running)
 			x.finishBackgroundMerge(running)
 			checkSearch(t, viewOf(t, x), committed, q)
 			x.Commit()

@@ -85,24 +85,32 @@ func (v *View) Search(q Query) (Result, error) {
 		return Result{}, err
 	}
 	defer v.snapshot.release()
-
-	switch target, options := cmp.Or(q.Recall, defaultRecall), &v.snapshot.options; {
-	case s.FewPass():
-		s.SearchPassing()
-	case q.Among != nil:
-		s.Search(topk.Exact)
-	case q.Effort != 0:
-		s.Search(q.Effort)
-	case target == 1:
-		s.Search(topk.Exact)
-	case options.fixed():
-		s.SearchFixed(options.beta(), options.gamma(s.K()))
-	default:
-		v.snapshot.searchCalibrated(s, q, target)
+	if err := v.snapshot.guard(func() { v.snapshot.search(s, &q) }); err != nil {
+		return Result{}, err
 	}
 	result := resultOf(s)
 	s.Close()
 	return result, nil
+}
+
+// search chooses how to search for q, and does it.
+func (s *snapshot) search(searcher *topk.Searcher, q *Query) {
+	switch target := cmp.Or(q.Recall, defaultRecall); {
+	case searcher.FewPass():
+		searcher.SearchPassing()
+	case q.Among != nil:
+		searcher.Search(topk.Exact)
+	case q.Effort != 0:
+		searcher.Search(q.Effort)
+	case target == 1:
+		searcher.Search(topk.Exact)
+	case s.options.fixed():
+		searcher.SearchFixed(s.options.beta(), s.options.gamma(searcher.K()))
+		return // its forecast was not of the k-th score
+	default:
+		s.searchCalibrated(searcher, q, target)
+	}
+	searcher.Learn()
 }
 
 // startSearch checks a query and returns a searcher for it. It retains the view's
@@ -115,7 +123,7 @@ func (v *View) startSearch(q Query) (*topk.Searcher, error) {
 	if err := v.retain(); err != nil {
 		return nil, err
 	}
-	s, err := topk.Start(&v.snapshot.Snapshot, q.request())
+	s, err := topk.Start(&v.snapshot.Snapshot, &v.snapshot.index.forecaster, q.request())
 	if err != nil {
 		v.snapshot.release()
 	}

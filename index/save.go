@@ -1,16 +1,26 @@
 package index
 
 import (
+	"encoding/json"
 	"io"
 	"io/fs"
 
 	"github.com/pgsindi/pgsindi/index/internal/format"
+	"github.com/pgsindi/pgsindi/index/internal/recall"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
+	"github.com/pgsindi/pgsindi/index/internal/topk"
 )
+
+// statistics is what an index has learned from its searches. Its JSON is part of the root file.
+type statistics struct {
+	Revision       int                 `json:"revision"` // of the search that they were measured with
+	ForecastFactor float64             `json:"forecast_factor"`
+	Classes        []recall.SavedClass `json:"classes"`
+}
 
 // Save writes the view as a set of files, and returns the name of the root file,
 // which Load takes. For each file it calls put, which should call write to get the
-// file's content.
+// file's content. The root file includes the index's calibration as it is now.
 //
 // A name is 26 capital letters and digits, and always stands for the same content.
 // A view shares most of its files with the views before it, and put may skip the
@@ -21,19 +31,45 @@ func (v *View) Save(put func(name string, write func(io.Writer) error) error) (r
 	}
 	s := v.snapshot
 	defer s.release()
-	s.nameRoot.Do(func() { s.root = segment.NewFileName() })
-	return s.root, format.Save(&s.Snapshot, s.root, s.options.Labels, put)
+	if err := s.index.damage(); err != nil {
+		return "", err
+	}
+	r, err := s.currentRoot()
+	if err != nil {
+		return "", err
+	}
+	return r.Name, s.index.noteDamage(format.Save(&s.Snapshot, r, put))
 }
 
-// Load returns an index with the rows of a saved view. The options must be those of
-// the index that was saved. Checksums detect damaged files, but Load is not safe on
-// files that were crafted to pass them.
+// currentRoot returns the snapshot's root file. That keeps its name until the calibration has another sample.
+func (s *snapshot) currentRoot() (format.Root, error) {
+	s.saving.Lock()
+	defer s.saving.Unlock()
+	x := s.index
+	if taken := x.calibrator.Taken(); s.root.Name == "" || taken != s.rootSamples {
+		encoded, err := json.Marshal(statistics{topk.Revision, x.forecaster.Factor(), x.calibrator.Save(s.changes)})
+		if err != nil {
+			return format.Root{}, err
+		}
+		s.root, s.rootSamples = format.Root{Name: segment.NewFileName(), Labels: s.options.Labels, Statistics: encoded}, taken
+	}
+	return s.root, nil
+}
+
+// Load returns an index with the rows and the calibration of a saved view. The options
+// must be those of the index that was saved. It reads the files of every earlier release.
+// Checksums detect damaged files, but Load is not safe on files that were crafted to pass them.
 func Load(files fs.FS, root string, options Options) (*Index, error) {
+	return loadAndPlace(files, root, options, func(*segment.Segment) error { return nil })
+}
+
+// loadAndPlace is Load with a format.Options.Place.
+func loadAndPlace(files fs.FS, root string, options Options, place func(*segment.Segment) error) (*Index, error) {
 	x, err := New(options)
 	if err != nil {
 		return nil, err
 	}
-	segments, err := format.Load(files, root, options.Labels)
+	segments, encoded, err := format.Load(files, root, format.Options{Labels: options.Labels, Alpha: options.alpha(), Place: place})
 	if err != nil {
 		return nil, err
 	}
@@ -41,6 +77,12 @@ func Load(files fs.FS, root string, options Options) (*Index, error) {
 		x.segments = append(x.segments, &workingSegment{Segment: seg})
 		x.rows += seg.LiveRows()
 		x.updateVocabulary(seg.Core)
+	}
+	// Without usable statistics, the index measures them again.
+	var learned statistics
+	if json.Unmarshal(encoded, &learned) == nil && learned.Revision == topk.Revision {
+		x.forecaster.SetFactor(learned.ForecastFactor)
+		x.calibrator.Restore(learned.Classes)
 	}
 	x.rebuildKeys()
 	x.publish()

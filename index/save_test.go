@@ -67,7 +67,7 @@ func TestLoadNoticesAnyDamage(t *testing.T) {
 			expect(whole[:at], "is damaged")
 		}
 		expect(append(bytes.Clone(whole), 0), "is damaged")
-		expect(binary.NativeEndian.AppendUint32([]byte(format.Magic), format.Version+1), "has format version 2")
+		expect(binary.NativeEndian.AppendUint32([]byte(format.Magic), format.Version+1), "has format version 3")
 		file.Data = whole
 	}
 }

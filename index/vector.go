@@ -14,7 +14,7 @@ const (
 	// vectors overflows a float32.
 	MaxWeight = 1e15
 	// MaxEntries is the most entries in a row or a query.
-	MaxEntries = 16000
+	MaxEntries = segment.MaxEntries
 
 	// maxText is the most bytes in a key, or in the tokens of one vector.
 	maxText = 1 << 29

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/pgsindi/pgsindi/index/internal/recall"
+	"github.com/pgsindi/pgsindi/index/internal/format"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
@@ -16,13 +16,14 @@ var errReleased = errors.New("the view is released")
 // of it and each search on it.
 type snapshot struct {
 	segment.Snapshot
-	options    Options
-	calibrator *recall.Calibrator
-	changes    int64 // Index.changes at the commit
-	refs       atomic.Int64
+	index   *Index // for the fields that need no lock
+	options Options
+	changes int64 // Index.changes at the commit
+	refs    atomic.Int64
 
-	nameRoot sync.Once
-	root     string // the name of the root file, once the snapshot has been saved
+	saving      sync.Mutex  // guards the next two fields
+	root        format.Root // as it was last saved
+	rootSamples int64       // how many samples the calibrator had taken by then
 }
 
 // retain adds a reference. It returns false if the last one has already been released.
@@ -75,5 +76,5 @@ func (v *View) retain() error {
 // Len returns the number of rows.
 func (v *View) Len() int { return v.snapshot.Rows }
 
-// Bytes returns the memory that the view's rows and postings take.
+// Bytes returns the memory that the view's rows and postings take, without what is read from files.
 func (v *View) Bytes() int64 { return v.snapshot.Bytes() }

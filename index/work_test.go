@@ -15,16 +15,19 @@ func workOf(t *testing.T, view *View, queries []Vector, q Query) (w work) {
 	t.Helper()
 	active := topk.Kernels
 	defer func() { topk.Kernels = active }()
-	topk.Kernels.Accumulate = func(sums *simd.Sums, postings []byte, runs []simd.Run) {
-		active.Accumulate(sums, postings, runs)
+	topk.Kernels.Accumulate = func(a *simd.Accumulator, postings, next *simd.Postings, runs []simd.Run) int {
+		reached := active.Accumulate(a, postings, next, runs)
 		for _, run := range runs {
 			w.postings += int(run.Read)
 		}
+		return reached
 	}
-	topk.Kernels.Reorder = func(query []float32, rows []simd.Row, out []simd.Products) {
-		w.rows += len(out)
-		active.Reorder(query, rows, out)
+	topk.Kernels.Match = func(filter *simd.Filter, rows []simd.Row, out *simd.Matches, ends []int32) {
+		w.rows += len(rows)
+		active.Match(filter, rows, out, ends)
 	}
+	// Each count starts from the same forecasts, so that the same searches do the same work.
+	view.snapshot.index.forecaster.SetFactor(1)
 	for _, q.Vector = range queries {
 		search(t, view, q)
 	}

@@ -4,22 +4,25 @@ package simd
 type Kernels struct {
 	name string
 
-	// Accumulate adds the postings of each run to sums, and sets the run's Read.
-	// A sum that overflows wraps around.
-	Accumulate func(sums *Sums, postings []byte, runs []Run)
+	// Fill sets the first n sums to a value. It may set further sums too.
+	Fill func(a *Accumulator, n int, value uint8)
 
-	// Collect finds the sums that are at least floor, and then zeroes all sums.
-	// For each sums[i] that it finds, it writes sums[i]<<16 | (first+i) to out,
-	// which must be as long as sums. It returns how many it found.
-	Collect func(sums []int16, first int, floor int16, out []int32) int
+	// Accumulate adds the postings of each run to the sums, and sets the run's Read.
+	// A posting adds min(255, value*Scale/256 + 1), with the division rounded down.
+	// Accumulate returns how many slots it has written to a.Reached.
+	//
+	// It also prefetches from next as much as it has read from postings, at each
+	// run's NextHead and NextTail.
+	Accumulate func(a *Accumulator, postings, next *Postings, runs []Run) (reached int)
 
-	// Reorder multiplies the first len(out) rows by the query, which is a dense
-	// array with a weight for every term of those rows. No product is rounded.
-	// Any further rows may be prefetched.
-	Reorder func(query []float32, rows []Row, out []Products)
+	// Match writes to out the entries of the rows whose terms are in the filter, in
+	// their order. Which false positives it writes too differs between the levels.
+	// It sets ends[i] to the number of entries written for the rows up to row i.
+	// Both arrays of out need room for all entries of the rows, plus Padding.
+	Match func(filter *Filter, rows []Row, out *Matches, ends []int32)
 
 	// Prefetch starts to load spans of memory into the CPU's cache.
-	Prefetch func(memory []byte, spans []Span)
+	Prefetch func(spans []Span)
 }
 
 // Active returns the kernels of the level in use.

@@ -4,586 +4,1081 @@
 
 #include "textflag.h"
 
-// func accumulateAVX2(sums *int16, postings []byte, runs []byte)
-// Requires: AVX, AVX2, MMX+
+// func accumulateAVX2(a *byte, postings *byte, next *byte, runs []byte) (reached int)
+// Requires: AVX, AVX2, CMOV, MMX+
 TEXT ·accumulateAVX2(SB), NOSPLIT, $32-56
-	MOVQ         sums+0(FP), BX
-	MOVQ         postings_base+8(FP), SI
-	MOVQ         runs_base+32(FP), DI
-	MOVQ         runs_len+40(FP), R8
-	IMUL3Q       $0x00000010, R8, R8
-	ADDQ         DI, R8
-	MOVL         $0x00010001, AX
-	VMOVD        AX, X2
-	VPBROADCASTD X2, Y2
+	MOVQ         a+0(FP), AX
+	XORL         CX, CX
+	MOVQ         runs_base+24(FP), R11
+	MOVQ         runs_len+32(FP), R12
+	IMUL3Q       $0x00000020, R12, R12
+	ADDQ         R11, R12
+	MOVL         $0x00010001, DX
+	VMOVD        DX, X0
+	VPBROADCASTD X0, Y0
+	MOVL         $0x00ff00ff, DX
+	VMOVD        DX, X1
+	VPBROADCASTD X1, Y1
 
 run:
-	CMPQ         DI, R8
+	CMPQ         R11, R12
 	JAE          done
-	MOVL         (DI), AX
-	ADDQ         SI, AX
-	MOVL         4(DI), CX
-	MOVBLZX      15(DI), DX
-	VPBROADCASTW 12(DI), Y0
-	VPBROADCASTB 14(DI), Y1
+	MOVBLZX      30(R11), DI
+	MOVWLZX      28(R11), R8
+	MOVQ         postings+8(FP), BX
+	MOVQ         (BX), BX
+	MOVL         (R11), DX
+	ADDQ         BX, DX
+	MOVQ         next+16(FP), SI
+	MOVQ         (SI), SI
+	MOVL         8(R11), BX
+	ADDQ         SI, BX
+	PREFETCHT0   (BX)
+	SUBQ         DX, BX
+	MOVL         16(R11), SI
+	PREFETCHT0   64(DX)(BX*1)
+	MOVL         SI, 24(R11)
+	VPBROADCASTW 28(R11), Y2
 
-block:
-	CMPQ       CX, $0x10
-	JB         last
-	PREFETCHT0 512(AX)
-	VPMOVZXBW  (AX), Y3
-	VPADDW     Y1, Y3, Y3
+headBlock:
+	CMPQ       SI, $0x10
+	JB         headRest
+	PREFETCHT0 128(DX)(BX*1)
+	VPMOVZXBW  (DX), Y3
 	VPSLLW     $0x08, Y3, Y3
-	VPMULHUW   Y0, Y3, Y3
-	VPXOR      Y1, Y3, Y3
-	VPADDW     Y2, Y3, Y3
+	VPMULHUW   Y2, Y3, Y3
+	VPADDW     Y0, Y3, Y3
+	VPMINUW    Y1, Y3, Y3
 	VMOVDQU    Y3, (SP)
-	MOVL       (SP), R9
-	MOVL       16(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       4(SP), R9
-	MOVL       20(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       8(SP), R9
-	MOVL       24(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       12(SP), R9
-	MOVL       28(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       16(SP), R9
-	MOVL       32(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       20(SP), R9
-	MOVL       36(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       24(SP), R9
-	MOVL       40(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	MOVL       28(SP), R9
-	MOVL       44(AX), R10
-	MOVWLZX    R10, R11
-	ADDW       R9, (BX)(R11*2)
-	SHRL       $0x10, R9
-	SHRL       $0x10, R10
-	ADDW       R9, (BX)(R10*2)
-	ADDQ       $0x30, AX
-	SUBQ       $0x10, CX
-	CMPB       -33(AX), DL
-	JAE        block
-	JMP        next
+	MOVBLZX    (SP), R10
+	MOVWLZX    16(DX), R9
+	ADDB       R10, (AX)(R9*1)
+	JCS        carry0
 
-last:
-	TESTQ   CX, CX
-	JZ      next
-	MOVWLZX 12(DI), DX
-	MOVBLSX 14(DI), R9
-	LEAQ    (AX)(CX*1), R11
+added0:
+	MOVBLZX 2(SP), R10
+	MOVWLZX 18(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry1
 
-posting:
-	MOVBLZX -1(AX)(CX*1), R10
-	ADDL    R9, R10
-	IMULL   DX, R10
+added1:
+	MOVBLZX 4(SP), R10
+	MOVWLZX 20(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry2
+
+added2:
+	MOVBLZX 6(SP), R10
+	MOVWLZX 22(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry3
+
+added3:
+	MOVBLZX 8(SP), R10
+	MOVWLZX 24(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry4
+
+added4:
+	MOVBLZX 10(SP), R10
+	MOVWLZX 26(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry5
+
+added5:
+	MOVBLZX 12(SP), R10
+	MOVWLZX 28(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry6
+
+added6:
+	MOVBLZX 14(SP), R10
+	MOVWLZX 30(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry7
+
+added7:
+	MOVBLZX 16(SP), R10
+	MOVWLZX 32(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry8
+
+added8:
+	MOVBLZX 18(SP), R10
+	MOVWLZX 34(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry9
+
+added9:
+	MOVBLZX 20(SP), R10
+	MOVWLZX 36(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry10
+
+added10:
+	MOVBLZX 22(SP), R10
+	MOVWLZX 38(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry11
+
+added11:
+	MOVBLZX 24(SP), R10
+	MOVWLZX 40(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry12
+
+added12:
+	MOVBLZX 26(SP), R10
+	MOVWLZX 42(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry13
+
+added13:
+	MOVBLZX 28(SP), R10
+	MOVWLZX 44(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry14
+
+added14:
+	MOVBLZX 30(SP), R10
+	MOVWLZX 46(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry15
+
+added15:
+	ADDQ $0x30, DX
+	SUBQ $0x10, SI
+	CMPB -33(DX), DI
+	JAE  headBlock
+	JMP  next
+
+headRest:
+	TESTQ SI, SI
+	JZ    tail
+	LEAQ  (DX)(SI*1), BX
+
+headPosting:
+	MOVBLZX (DX), R10
+	IMULL   R8, R10
 	SHRL    $0x08, R10
-	XORL    R9, R10
 	INCL    R10
-	MOVWLZX -2(R11)(CX*2), R12
-	ADDW    R10, (BX)(R12*2)
-	DECQ    CX
-	JNZ     posting
+	MOVL    $0x000000ff, DI
+	CMPL    R10, DI
+	CMOVLHI DI, R10
+	MOVWLZX (BX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry16
+
+added16:
+	INCQ DX
+	ADDQ $0x02, BX
+	DECQ SI
+	JNZ  headPosting
+	JMP  next
+
+tail:
+	MOVQ       postings+8(FP), BX
+	MOVQ       24(BX), BX
+	MOVL       4(R11), DX
+	ADDQ       BX, DX
+	MOVQ       next+16(FP), SI
+	MOVQ       24(SI), SI
+	MOVL       12(R11), BX
+	ADDQ       SI, BX
+	PREFETCHT0 (BX)
+	SUBQ       DX, BX
+	MOVL       20(R11), SI
+	PREFETCHT0 64(DX)(BX*1)
+	ADDL       SI, 24(R11)
+
+tailBlock:
+	TESTQ      SI, SI
+	JZ         next
+	CMPB       (DX), DI
+	JB         next
+	PREFETCHT0 128(DX)(BX*1)
+	MOVBLZX    (DX), R10
+	IMULL      R8, R10
+	SHRL       $0x08, R10
+	INCL       R10
+	MOVL       $0x000000ff, R9
+	CMPL       R10, R9
+	CMOVLHI    R9, R10
+	CMPQ       SI, $0x10
+	JB         tailPosting
+	MOVWLZX    1(DX), R9
+	ADDB       R10, (AX)(R9*1)
+	JCS        carry17
+
+added17:
+	MOVWLZX 3(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry18
+
+added18:
+	MOVWLZX 5(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry19
+
+added19:
+	MOVWLZX 7(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry20
+
+added20:
+	MOVWLZX 9(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry21
+
+added21:
+	MOVWLZX 11(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry22
+
+added22:
+	MOVWLZX 13(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry23
+
+added23:
+	MOVWLZX 15(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry24
+
+added24:
+	MOVWLZX 17(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry25
+
+added25:
+	MOVWLZX 19(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry26
+
+added26:
+	MOVWLZX 21(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry27
+
+added27:
+	MOVWLZX 23(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry28
+
+added28:
+	MOVWLZX 25(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry29
+
+added29:
+	MOVWLZX 27(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry30
+
+added30:
+	MOVWLZX 29(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry31
+
+added31:
+	MOVWLZX 31(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry32
+
+added32:
+	ADDQ $0x21, DX
+	SUBQ $0x10, SI
+	JMP  tailBlock
+
+tailPosting:
+	MOVWLZX 1(DX), R9
+	ADDB    R10, (AX)(R9*1)
+	JCS     carry33
+
+added33:
+	ADDQ $0x02, DX
+	DECQ SI
+	JNZ  tailPosting
 
 next:
-	MOVL 4(DI), AX
-	SUBL CX, AX
-	MOVL AX, 8(DI)
-	ADDQ $0x10, DI
+	SUBL SI, 24(R11)
+	ADDQ $0x20, R11
 	JMP  run
 
 done:
+	MOVQ CX, reached+48(FP)
 	VZEROUPPER
 	RET
 
-// func prefetchAMD64(memory []byte, spans []byte)
+carry0:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added0
+
+carry1:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added1
+
+carry2:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added2
+
+carry3:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added3
+
+carry4:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added4
+
+carry5:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added5
+
+carry6:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added6
+
+carry7:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added7
+
+carry8:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added8
+
+carry9:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added9
+
+carry10:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added10
+
+carry11:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added11
+
+carry12:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added12
+
+carry13:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added13
+
+carry14:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added14
+
+carry15:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added15
+
+carry16:
+	MOVBLZX 65536(AX)(R9*1), DI
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    DI, $0x01
+	ADCQ    $0x00, CX
+	CMPL    DI, $0x000000ff
+	ADCL    $0x00, DI
+	MOVB    DI, 65536(AX)(R9*1)
+	JMP     added16
+
+carry17:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added17
+
+carry18:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added18
+
+carry19:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added19
+
+carry20:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added20
+
+carry21:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added21
+
+carry22:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added22
+
+carry23:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added23
+
+carry24:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added24
+
+carry25:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added25
+
+carry26:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added26
+
+carry27:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added27
+
+carry28:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added28
+
+carry29:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added29
+
+carry30:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added30
+
+carry31:
+	MOVBLZX 65536(AX)(R9*1), R13
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R13, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R13, $0x000000ff
+	ADCL    $0x00, R13
+	MOVB    R13, 65536(AX)(R9*1)
+	JMP     added31
+
+carry32:
+	MOVBLZX 65536(AX)(R9*1), R10
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    R10, $0x01
+	ADCQ    $0x00, CX
+	CMPL    R10, $0x000000ff
+	ADCL    $0x00, R10
+	MOVB    R10, 65536(AX)(R9*1)
+	JMP     added32
+
+carry33:
+	MOVBLZX 65536(AX)(R9*1), BX
+	MOVW    R9, 131072(AX)(CX*2)
+	CMPL    BX, $0x01
+	ADCQ    $0x00, CX
+	CMPL    BX, $0x000000ff
+	ADCL    $0x00, BX
+	MOVB    BL, 65536(AX)(R9*1)
+	JMP     added33
+
+// func prefetchAMD64(spans []byte)
 // Requires: MMX+
-TEXT ·prefetchAMD64(SB), NOSPLIT, $0-48
-	MOVQ   memory_base+0(FP), AX
-	MOVQ   spans_base+24(FP), CX
-	MOVQ   spans_len+32(FP), DX
-	IMUL3Q $0x00000008, DX, DX
-	ADDQ   CX, DX
+TEXT ·prefetchAMD64(SB), NOSPLIT, $0-24
+	MOVQ   spans_base+0(FP), AX
+	MOVQ   spans_len+8(FP), CX
+	IMUL3Q $0x00000010, CX, CX
+	ADDQ   AX, CX
 
 span:
-	CMPQ CX, DX
+	CMPQ AX, CX
 	JAE  done
-	MOVL (CX), BX
-	MOVL 4(CX), SI
-	ADDQ AX, BX
-	ADDQ BX, SI
-	ANDQ $-64, BX
+	MOVQ (AX), DX
+	MOVQ 8(AX), BX
+	ADDQ DX, BX
+	ANDQ $-64, DX
 
 line:
-	PREFETCHT1 (BX)
-	ADDQ       $0x40, BX
-	CMPQ       BX, SI
+	PREFETCHT0 (DX)
+	ADDQ       $0x40, DX
+	CMPQ       DX, BX
 	JB         line
-	ADDQ       $0x08, CX
+	ADDQ       $0x10, AX
 	JMP        span
 
 done:
 	RET
 
-// func collectAVX512(sums []int16, first int, floor int16, out []int32) int
-// Requires: AVX, AVX512BW, AVX512F, BMI
-TEXT ·collectAVX512(SB), NOSPLIT, $0-72
-	MOVQ         sums_base+0(FP), AX
-	MOVQ         sums_len+8(FP), CX
-	MOVQ         out_base+40(FP), DX
-	MOVQ         first+24(FP), BX
-	MOVWLSX      floor+32(FP), SI
-	VPXORD       Z1, Z1, Z1
-	VMOVD        SI, X0
-	VPBROADCASTW X0, Z0
-	XORL         DI, DI
+// func fillAVX512(a *byte, n int, value uint8)
+// Requires: AVX, AVX512BW, AVX512F
+TEXT ·fillAVX512(SB), NOSPLIT, $0-17
+	MOVQ         a+0(FP), AX
+	MOVQ         n+8(FP), CX
+	MOVBLZX      value+16(FP), DX
+	VMOVD        DX, X0
+	VPBROADCASTB X0, Z0
+	ADDQ         AX, CX
 
-stride:
-	CMPQ     CX, $0x40
-	JB       tail
-	VPCMPW   $0x02, (AX), Z0, K1
-	VPCMPW   $0x02, 64(AX), Z0, K2
-	KUNPCKDQ K1, K2, K1
-	KMOVQ    K1, R8
-	TESTQ    R8, R8
-	JNZ      found
-
-clear:
-	VMOVUPS Z1, (AX)
-	VMOVUPS Z1, 64(AX)
-	ADDQ    $0x00000080, AX
-	ADDQ    $0x40, BX
-	SUBQ    $0x40, CX
-	JMP     stride
-
-found:
-	TZCNTQ  R8, R10
-	MOVWLZX (AX)(R10*2), R9
-	ADDQ    BX, R10
-	SHLL    $0x10, R9
-	ORL     R10, R9
-	MOVL    R9, (DX)(DI*4)
-	INCQ    DI
-	BLSRQ   R8, R8
-	JNZ     found
-	JMP     clear
-
-tail:
-	TESTQ   CX, CX
-	JZ      done
-	MOVWLSX (AX), R9
-	MOVW    $0x0000, (AX)
-	CMPL    R9, SI
-	JL      skip
-	MOVQ    BX, R10
-	SHLL    $0x10, R9
-	ORL     R10, R9
-	MOVL    R9, (DX)(DI*4)
-	INCQ    DI
-
-skip:
-	ADDQ $0x02, AX
-	INCQ BX
-	DECQ CX
-	JMP  tail
-
-done:
-	MOVQ DI, ret+64(FP)
+step:
+	VMOVUPS Z0, (AX)
+	VMOVUPS Z0, 64(AX)
+	VMOVUPS Z0, 128(AX)
+	VMOVUPS Z0, 192(AX)
+	ADDQ    $0x00000100, AX
+	CMPQ    AX, CX
+	JB      step
 	VZEROUPPER
 	RET
 
-// func reorderAVX512(query []float32, rows []byte, out []byte)
-// Requires: AVX, AVX512BW, AVX512DQ, AVX512F, BMI2, CMOV, MMX+
-TEXT ·reorderAVX512(SB), NOSPLIT, $0-72
-	MOVQ         query_base+0(FP), AX
-	MOVQ         rows_base+24(FP), BX
-	MOVQ         out_base+48(FP), SI
-	MOVQ         rows_len+32(FP), DI
-	IMUL3Q       $0x00000010, DI, DI
-	ADDQ         BX, DI
-	MOVQ         out_len+56(FP), R8
-	IMUL3Q       $0x00000010, R8, R8
-	ADDQ         SI, R8
-	MOVL         $0x0000ffff, CX
-	VMOVD        CX, X0
-	VPBROADCASTD X0, Z0
-	MOVL         $0x8fffe000, CX
-	VMOVD        CX, X1
-	VPBROADCASTD X1, Z1
-	MOVL         $0x30000000, CX
-	VMOVD        CX, X2
-	VPBROADCASTD X2, Z2
-	VPXORD       Z3, Z3, Z3
-	MOVQ         BX, R9
+// func fillAVX2(a *byte, n int, value uint8)
+// Requires: AVX, AVX2
+TEXT ·fillAVX2(SB), NOSPLIT, $0-17
+	MOVQ         a+0(FP), AX
+	MOVQ         n+8(FP), CX
+	MOVBLZX      value+16(FP), DX
+	VMOVD        DX, X0
+	VPBROADCASTB X0, Y0
+	ADDQ         AX, CX
+
+step:
+	VMOVUPS Y0, (AX)
+	VMOVUPS Y0, 32(AX)
+	VMOVUPS Y0, 64(AX)
+	VMOVUPS Y0, 96(AX)
+	VMOVUPS Y0, 128(AX)
+	VMOVUPS Y0, 160(AX)
+	VMOVUPS Y0, 192(AX)
+	VMOVUPS Y0, 224(AX)
+	ADDQ    $0x00000100, AX
+	CMPQ    AX, CX
+	JB      step
+	VZEROUPPER
+	RET
+
+DATA lastOfLowerHalf<>+0(SB)/8, $0x0003000300030003
+DATA lastOfLowerHalf<>+8(SB)/8, $0x0003000300030003
+DATA lastOfLowerHalf<>+16(SB)/8, $0x000b000b000b000b
+DATA lastOfLowerHalf<>+24(SB)/8, $0x000b000b000b000b
+DATA lastOfLowerHalf<>+32(SB)/8, $0x0013001300130013
+DATA lastOfLowerHalf<>+40(SB)/8, $0x0013001300130013
+DATA lastOfLowerHalf<>+48(SB)/8, $0x001b001b001b001b
+DATA lastOfLowerHalf<>+56(SB)/8, $0x001b001b001b001b
+DATA lastOfLowerHalf<>+64(SB)/8, $0x0007000700070007
+DATA lastOfLowerHalf<>+72(SB)/8, $0x0007000700070007
+DATA lastOfLowerHalf<>+80(SB)/8, $0x0007000700070007
+DATA lastOfLowerHalf<>+88(SB)/8, $0x0007000700070007
+DATA lastOfLowerHalf<>+96(SB)/8, $0x0017001700170017
+DATA lastOfLowerHalf<>+104(SB)/8, $0x0017001700170017
+DATA lastOfLowerHalf<>+112(SB)/8, $0x0017001700170017
+DATA lastOfLowerHalf<>+120(SB)/8, $0x0017001700170017
+DATA lastOfLowerHalf<>+128(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+136(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+144(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+152(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+160(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+168(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+176(SB)/8, $0x000f000f000f000f
+DATA lastOfLowerHalf<>+184(SB)/8, $0x000f000f000f000f
+GLOBL lastOfLowerHalf<>(SB), RODATA|NOPTR, $192
+
+// func matchAVX512(filter *byte, rows []byte, out *byte, ends []int32)
+// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI2, BMI2, CMOV, POPCNT
+TEXT ·matchAVX512(SB), NOSPLIT, $0-64
+	MOVQ         filter+0(FP), AX
+	VMOVDQU64    (AX), Z0
+	VMOVDQU64    64(AX), Z1
+	VMOVDQU64    128(AX), Z2
+	VMOVDQU64    192(AX), Z3
+	MOVL         $0xf0f0f0f0, AX
+	KMOVD        AX, K1
+	VMOVDQU64    lastOfLowerHalf<>+0(SB), Z4
+	MOVL         $0xff00ff00, AX
+	KMOVD        AX, K2
+	VMOVDQU64    lastOfLowerHalf<>+64(SB), Z5
+	MOVL         $0xffff0000, AX
+	KMOVD        AX, K3
+	VMOVDQU64    lastOfLowerHalf<>+128(SB), Z6
+	MOVL         $0x00010001, AX
+	VMOVD        AX, X7
+	VPBROADCASTD X7, Z7
+	MOVL         $0x03000300, AX
+	VMOVD        AX, X8
+	VPBROADCASTD X8, Z8
+	MOVL         $0x001f001f, AX
+	VMOVD        AX, X9
+	VPBROADCASTD X9, Z9
+	MOVL         $0x9e379e37, AX
+	VMOVD        AX, X10
+	VPBROADCASTD X10, Z10
+	MOVQ         out+32(FP), SI
+	MOVQ         (SI), SI
+	MOVQ         out+32(FP), DI
+	MOVQ         24(DI), DI
+	MOVQ         rows_base+8(FP), R8
+	MOVQ         ends_base+40(FP), R9
+	MOVQ         rows_len+16(FP), R10
+	IMUL3Q       $0x00000010, R10, R10
+	ADDQ         R8, R10
+	XORL         BX, BX
 
 row:
-	CMPQ    SI, R8
-	JAE     done
-	LEAQ    112(BX), CX
-	CMPQ    CX, DI
-	CMOVQHI DI, CX
+	CMPQ   R8, R10
+	JAE    done
+	MOVQ   (R8), AX
+	MOVQ   8(R8), DX
+	LEAQ   (AX)(DX*2), CX
+	VPXORD Z11, Z11, Z11
+	TESTQ  DX, DX
+	JZ     rowDone
 
-prefetch:
-	CMPQ    R9, CX
-	JAE     prefetched
-	MOVQ    (R9), DX
-	MOVWLZX 8(R9), R10
-	MOVBLZX 11(R9), R11
-	SHLXQ   R11, R10, R10
-	MOVL    $0x00000190, R11
-	CMPQ    R10, R11
-	CMOVQHI R11, R10
-	LEAQ    (DX)(R10*4), R10
-	ANDQ    $-64, DX
+step:
+	MOVQ        $0x00000020, R11
+	CMPQ        DX, R11
+	CMOVQLT     DX, R11
+	MOVQ        $-1, R12
+	BZHIQ       R11, R12, R12
+	KMOVD       R12, K4
+	VMOVDQU64   (AX), Z12
+	VPMOVZXBW   (CX), Z13
+	VPSLLW      $0x08, Z12, Z14
+	VPTERNLOGD  $0xf8, Z8, Z14, Z13
+	VPTESTNMW   Z12, Z12, K5
+	VPSLLW      $0x08, Z13, K5, Z13
+	VPSLLQ      $0x10, Z13, Z14
+	VPADDW      Z14, Z13, Z13
+	VPSLLQ      $0x20, Z13, Z14
+	VPADDW      Z14, Z13, Z13
+	VPERMW      Z13, Z4, Z14
+	VPADDW      Z14, Z13, K1, Z13
+	VPERMW      Z13, Z5, Z14
+	VPADDW      Z14, Z13, K2, Z13
+	VPERMW      Z13, Z6, Z14
+	VPADDW      Z14, Z13, K3, Z13
+	VPERMW      Z13, Z9, Z14
+	VPADDW      Z11, Z13, Z13
+	VPADDW      Z14, Z11, Z11
+	VMOVDQA64   Z13, Z14
+	VPERMI2W    Z1, Z0, Z14
+	VPSRLW      $0x06, Z13, Z15
+	VMOVDQA64   Z7, Z16
+	VPSHLDVW    Z15, Z7, Z16
+	VPTESTMW    Z14, Z16, K4, K4
+	VPMULLW     Z10, Z13, Z15
+	VPSRLW      $0x0a, Z15, Z14
+	VMOVDQA64   Z14, Z14
+	VPERMI2W    Z3, Z2, Z14
+	VPSRLW      $0x06, Z15, Z15
+	VMOVDQA64   Z7, Z16
+	VPSHLDVW    Z15, Z7, Z16
+	VPTESTMW    Z14, Z16, K4, K4
+	VPCOMPRESSW Z13, K4, Z13
+	VPCOMPRESSW Z12, K4, Z12
+	VMOVDQU64   Z13, (SI)(BX*2)
+	VMOVDQU64   Z12, (DI)(BX*2)
+	KMOVD       K4, R11
+	POPCNTL     R11, R11
+	ADDQ        R11, BX
+	ADDQ        $0x40, AX
+	ADDQ        $0x20, CX
+	SUBQ        $0x20, DX
+	JG          step
 
-line:
-	PREFETCHT1 (DX)
-	ADDQ       $0x40, DX
-	CMPQ       DX, R10
-	JB         line
-	ADDQ       $0x10, R9
-	JMP        prefetch
-
-prefetched:
-	VPXORD  Z4, Z4, Z4
-	VPXORD  Z5, Z5, Z5
-	MOVQ    (BX), CX
-	MOVWLZX 8(BX), DX
-	TESTQ   DX, DX
-	JZ      store
-	CMPB    11(BX), $0x00
-	JE      narrow
-	MOVQ    DX, R10
-
-wide:
-	MOVQ          $0x00000010, R11
-	CMPQ          DX, R11
-	CMOVQLT       DX, R11
-	MOVQ          $-1, R12
-	BZHIQ         R11, R12, R12
-	KMOVQ         R12, K1
-	VMOVDQU32.Z   (CX), K1, Z6
-	VMOVDQU32.Z   (CX)(R10*4), K1, Z7
-	VPXORD        Z8, Z8, Z8
-	VGATHERDPS    (AX)(Z6*4), K1, Z8
-	VCVTPS2PD     Y8, Z6
-	VEXTRACTF64X4 $0x01, Z8, Y10
-	VCVTPS2PD     Y10, Z10
-	VCVTPS2PD     Y7, Z11
-	VEXTRACTF64X4 $0x01, Z7, Y7
-	VCVTPS2PD     Y7, Z7
-	VMULPD        Z11, Z6, Z6
-	VMAXPD        Z3, Z6, Z11
-	VADDPD        Z11, Z4, Z4
-	VMINPD        Z3, Z6, Z11
-	VADDPD        Z11, Z5, Z5
-	VMULPD        Z7, Z10, Z10
-	VMAXPD        Z3, Z10, Z7
-	VADDPD        Z7, Z4, Z4
-	VMINPD        Z3, Z10, Z7
-	VADDPD        Z7, Z5, Z5
-	ADDQ          $0x40, CX
-	SUBQ          $0x10, DX
-	JG            wide
-	JMP           store
-
-narrow:
-	MOVQ          $0x00000010, R10
-	CMPQ          DX, R10
-	CMOVQLT       DX, R10
-	MOVQ          $-1, R11
-	BZHIQ         R10, R11, R11
-	KMOVQ         R11, K1
-	VMOVDQU32.Z   (CX), K1, Z7
-	VANDPS        Z0, Z7, Z6
-	VPSRAD        $0x03, Z7, Z7
-	VANDPS        Z1, Z7, Z7
-	VORPS         Z2, Z7, Z7
-	VPXORD        Z9, Z9, Z9
-	VGATHERDPS    (AX)(Z6*4), K1, Z9
-	VCVTPS2PD     Y9, Z6
-	VEXTRACTF64X4 $0x01, Z9, Y10
-	VCVTPS2PD     Y10, Z10
-	VCVTPS2PD     Y7, Z11
-	VEXTRACTF64X4 $0x01, Z7, Y7
-	VCVTPS2PD     Y7, Z7
-	VMULPD        Z11, Z6, Z6
-	VMAXPD        Z3, Z6, Z11
-	VADDPD        Z11, Z4, Z4
-	VMINPD        Z3, Z6, Z11
-	VADDPD        Z11, Z5, Z5
-	VMULPD        Z7, Z10, Z10
-	VMAXPD        Z3, Z10, Z7
-	VADDPD        Z7, Z4, Z4
-	VMINPD        Z3, Z10, Z7
-	VADDPD        Z7, Z5, Z5
-	ADDQ          $0x40, CX
-	SUBQ          $0x10, DX
-	JG            narrow
-
-store:
-	VEXTRACTF64X4 $0x01, Z4, Y6
-	VADDPD        Y6, Y4, Y4
-	VEXTRACTF64X4 $0x01, Z5, Y6
-	VADDPD        Y6, Y5, Y5
-	VHADDPD       Y5, Y4, Y7
-	VEXTRACTF128  $0x01, Y7, X6
-	VADDPD        X6, X7, X7
-	VMOVUPD       X7, (SI)
-	ADDQ          $0x10, SI
-	ADDQ          $0x10, BX
-	JMP           row
+rowDone:
+	MOVL BX, (R9)
+	ADDQ $0x04, R9
+	ADDQ $0x10, R8
+	JMP  row
 
 done:
 	VZEROUPPER
 	RET
 
-// func collectAVX2(sums []int16, first int, floor int16, out []int32) int
-// Requires: AVX, AVX2, BMI
-TEXT ·collectAVX2(SB), NOSPLIT, $0-72
-	MOVQ         sums_base+0(FP), AX
-	MOVQ         sums_len+8(FP), CX
-	MOVQ         out_base+40(FP), DX
-	MOVQ         first+24(FP), BX
-	MOVWLSX      floor+32(FP), SI
-	VPXOR        Y1, Y1, Y1
-	VMOVD        SI, X0
-	VPBROADCASTW X0, Y0
-	XORL         DI, DI
+DATA fourthToUpperHalf<>+0(SB)/8, $0x8080808080808080
+DATA fourthToUpperHalf<>+8(SB)/8, $0x0706070607060706
+DATA fourthToUpperHalf<>+16(SB)/8, $0x8080808080808080
+DATA fourthToUpperHalf<>+24(SB)/8, $0x0706070607060706
+GLOBL fourthToUpperHalf<>(SB), RODATA|NOPTR, $32
 
-stride:
-	CMPQ      CX, $0x40
-	JB        tail
-	VPCMPGTW  (AX), Y0, Y2
-	VPCMPGTW  32(AX), Y0, Y3
-	VPACKSSWB Y3, Y2, Y2
-	VPERMQ    $0xd8, Y2, Y2
-	VPMOVMSKB Y2, R8
-	VPCMPGTW  64(AX), Y0, Y2
-	VPCMPGTW  96(AX), Y0, Y3
-	VPACKSSWB Y3, Y2, Y2
-	VPERMQ    $0xd8, Y2, Y2
-	VPMOVMSKB Y2, R9
-	SHLQ      $0x20, R9
-	ORQ       R9, R8
-	NOTQ      R8
-	TESTQ     R8, R8
-	JNZ       found
+DATA eighthToAll<>+0(SB)/8, $0x0f0e0f0e0f0e0f0e
+DATA eighthToAll<>+8(SB)/8, $0x0f0e0f0e0f0e0f0e
+DATA eighthToAll<>+16(SB)/8, $0x0f0e0f0e0f0e0f0e
+DATA eighthToAll<>+24(SB)/8, $0x0f0e0f0e0f0e0f0e
+GLOBL eighthToAll<>(SB), RODATA|NOPTR, $32
 
-clear:
-	VMOVUPS Y1, (AX)
-	VMOVUPS Y1, 32(AX)
-	VMOVUPS Y1, 64(AX)
-	VMOVUPS Y1, 96(AX)
-	ADDQ    $0x00000080, AX
-	ADDQ    $0x40, BX
-	SUBQ    $0x40, CX
-	JMP     stride
+DATA powers<>+0(SB)/8, $0x8040201008040201
+DATA powers<>+8(SB)/8, $0x8040201008040201
+DATA powers<>+16(SB)/8, $0x8040201008040201
+DATA powers<>+24(SB)/8, $0x8040201008040201
+GLOBL powers<>(SB), RODATA|NOPTR, $32
 
-found:
-	TZCNTQ  R8, R10
-	MOVWLZX (AX)(R10*2), R9
-	ADDQ    BX, R10
-	SHLL    $0x10, R9
-	ORL     R10, R9
-	MOVL    R9, (DX)(DI*4)
-	INCQ    DI
-	BLSRQ   R8, R8
-	JNZ     found
-	JMP     clear
+DATA gapHigh<>+0(SB)/8, $0x0300030003000300
+DATA gapHigh<>+8(SB)/8, $0x0300030003000300
+DATA gapHigh<>+16(SB)/8, $0x0300030003000300
+DATA gapHigh<>+24(SB)/8, $0x0300030003000300
+GLOBL gapHigh<>(SB), RODATA|NOPTR, $32
 
-tail:
-	TESTQ   CX, CX
-	JZ      done
-	MOVWLSX (AX), R9
-	MOVW    $0x0000, (AX)
-	CMPL    R9, SI
-	JL      skip
-	MOVQ    BX, R10
-	SHLL    $0x10, R9
-	ORL     R10, R9
-	MOVL    R9, (DX)(DI*4)
-	INCQ    DI
+DATA lowByte<>+0(SB)/8, $0x00ff00ff00ff00ff
+DATA lowByte<>+8(SB)/8, $0x00ff00ff00ff00ff
+DATA lowByte<>+16(SB)/8, $0x00ff00ff00ff00ff
+DATA lowByte<>+24(SB)/8, $0x00ff00ff00ff00ff
+GLOBL lowByte<>(SB), RODATA|NOPTR, $32
 
-skip:
-	ADDQ $0x02, AX
-	INCQ BX
-	DECQ CX
-	JMP  tail
+DATA multiplier<>+0(SB)/8, $0x9e379e379e379e37
+DATA multiplier<>+8(SB)/8, $0x9e379e379e379e37
+DATA multiplier<>+16(SB)/8, $0x9e379e379e379e37
+DATA multiplier<>+24(SB)/8, $0x9e379e379e379e37
+GLOBL multiplier<>(SB), RODATA|NOPTR, $32
 
-done:
-	MOVQ DI, ret+64(FP)
-	VZEROUPPER
-	RET
+DATA topBit<>+0(SB)/8, $0x8080808080808080
+DATA topBit<>+8(SB)/8, $0x8080808080808080
+DATA topBit<>+16(SB)/8, $0x8080808080808080
+DATA topBit<>+24(SB)/8, $0x8080808080808080
+GLOBL topBit<>(SB), RODATA|NOPTR, $32
 
-// func reorderAVX2(query []float32, rows []byte, out []byte)
-// Requires: AVX, AVX2, BMI2, CMOV, MMX+
-TEXT ·reorderAVX2(SB), NOSPLIT, $0-72
-	MOVQ         query_base+0(FP), AX
-	MOVQ         rows_base+24(FP), BX
-	MOVQ         out_base+48(FP), SI
-	MOVQ         rows_len+32(FP), DI
-	IMUL3Q       $0x00000010, DI, DI
-	ADDQ         BX, DI
-	MOVQ         out_len+56(FP), R8
-	IMUL3Q       $0x00000010, R8, R8
-	ADDQ         SI, R8
-	MOVL         $0x0000ffff, CX
-	VMOVD        CX, X0
-	VPBROADCASTD X0, Y0
-	MOVL         $0x8fffe000, CX
-	VMOVD        CX, X1
-	VPBROADCASTD X1, Y1
-	MOVL         $0x30000000, CX
-	VMOVD        CX, X2
-	VPBROADCASTD X2, Y2
-	VPXOR        Y3, Y3, Y3
-	MOVQ         $0x0706050403020100, CX
-	VMOVQ        CX, X4
-	VPMOVZXBD    X4, Y4
-	MOVQ         BX, R9
+DATA lowThree<>+0(SB)/8, $0x0707070707070707
+DATA lowThree<>+8(SB)/8, $0x0707070707070707
+DATA lowThree<>+16(SB)/8, $0x0707070707070707
+DATA lowThree<>+24(SB)/8, $0x0707070707070707
+GLOBL lowThree<>(SB), RODATA|NOPTR, $32
+
+// func matchAVX2(filter *byte, rows []byte, out *byte, ends []int32)
+// Requires: AVX, AVX2, BMI2, CMOV, POPCNT
+TEXT ·matchAVX2(SB), NOSPLIT, $0-64
+	MOVQ           filter+0(FP), AX
+	LEAQ           ·compressShuffles+0(SB), CX
+	VBROADCASTI128 256(AX), Y0
+	VBROADCASTI128 272(AX), Y1
+	VBROADCASTI128 288(AX), Y2
+	VBROADCASTI128 304(AX), Y3
+	MOVQ           out+32(FP), DI
+	MOVQ           (DI), DI
+	MOVQ           out+32(FP), R8
+	MOVQ           24(R8), R8
+	MOVQ           rows_base+8(FP), R9
+	MOVQ           ends_base+40(FP), R10
+	MOVQ           rows_len+16(FP), R11
+	IMUL3Q         $0x00000010, R11, R11
+	ADDQ           R9, R11
+	XORL           SI, SI
 
 row:
-	CMPQ    SI, R8
-	JAE     done
-	LEAQ    112(BX), CX
-	CMPQ    CX, DI
-	CMOVQHI DI, CX
+	CMPQ  R9, R11
+	JAE   done
+	MOVQ  (R9), AX
+	MOVQ  8(R9), BX
+	LEAQ  (AX)(BX*2), DX
+	VPXOR Y4, Y4, Y4
+	TESTQ BX, BX
+	JZ    rowDone
 
-prefetch:
-	CMPQ    R9, CX
-	JAE     prefetched
-	MOVQ    (R9), DX
-	MOVWLZX 8(R9), R10
-	MOVBLZX 11(R9), R11
-	SHLXQ   R11, R10, R10
-	MOVL    $0x00000190, R11
-	CMPQ    R10, R11
-	CMOVQHI R11, R10
-	LEAQ    (DX)(R10*4), R10
-	ANDQ    $-64, DX
+step:
+	VMOVDQU      (AX), Y6
+	VPMOVZXBW    (DX), Y5
+	VPXOR        Y7, Y7, Y7
+	VPCMPEQW     Y6, Y7, Y7
+	VPSLLW       $0x08, Y6, Y6
+	VPAND        gapHigh<>+0(SB), Y6, Y6
+	VPOR         Y6, Y5, Y5
+	VPSLLW       $0x08, Y5, Y6
+	VPBLENDVB    Y7, Y6, Y5, Y5
+	VPSLLQ       $0x10, Y5, Y6
+	VPADDW       Y6, Y5, Y5
+	VPSLLQ       $0x20, Y5, Y6
+	VPADDW       Y6, Y5, Y5
+	VPSHUFB      fourthToUpperHalf<>+0(SB), Y5, Y6
+	VPADDW       Y6, Y5, Y5
+	VPSHUFB      eighthToAll<>+0(SB), Y5, Y7
+	VPERM2I128   $0x08, Y7, Y7, Y6
+	VPADDW       Y6, Y5, Y5
+	VPADDW       Y4, Y5, Y5
+	VPERM2I128   $0x01, Y7, Y7, Y6
+	VPADDW       Y6, Y7, Y7
+	VPADDW       Y7, Y4, Y4
+	VMOVDQU      32(AX), Y7
+	VPMOVZXBW    16(DX), Y6
+	VPXOR        Y8, Y8, Y8
+	VPCMPEQW     Y7, Y8, Y8
+	VPSLLW       $0x08, Y7, Y7
+	VPAND        gapHigh<>+0(SB), Y7, Y7
+	VPOR         Y7, Y6, Y6
+	VPSLLW       $0x08, Y6, Y7
+	VPBLENDVB    Y8, Y7, Y6, Y6
+	VPSLLQ       $0x10, Y6, Y7
+	VPADDW       Y7, Y6, Y6
+	VPSLLQ       $0x20, Y6, Y7
+	VPADDW       Y7, Y6, Y6
+	VPSHUFB      fourthToUpperHalf<>+0(SB), Y6, Y7
+	VPADDW       Y7, Y6, Y6
+	VPSHUFB      eighthToAll<>+0(SB), Y6, Y8
+	VPERM2I128   $0x08, Y8, Y8, Y7
+	VPADDW       Y7, Y6, Y6
+	VPADDW       Y4, Y6, Y6
+	VPERM2I128   $0x01, Y8, Y8, Y7
+	VPADDW       Y7, Y8, Y8
+	VPADDW       Y8, Y4, Y4
+	VPAND        lowByte<>+0(SB), Y5, Y7
+	VPAND        lowByte<>+0(SB), Y6, Y8
+	VPACKUSWB    Y8, Y7, Y7
+	VPSHUFB      Y7, Y0, Y9
+	VPXOR        topBit<>+0(SB), Y7, Y8
+	VPSHUFB      Y8, Y1, Y8
+	VPOR         Y8, Y9, Y9
+	VPSRLW       $0x04, Y7, Y7
+	VPAND        lowThree<>+0(SB), Y7, Y7
+	VMOVDQU      powers<>+0(SB), Y8
+	VPSHUFB      Y7, Y8, Y8
+	VPAND        Y8, Y9, Y9
+	VPCMPEQB     Y8, Y9, Y9
+	VPMULLW      multiplier<>+0(SB), Y5, Y7
+	VPSRLW       $0x08, Y7, Y7
+	VPMULLW      multiplier<>+0(SB), Y6, Y8
+	VPSRLW       $0x08, Y8, Y8
+	VPACKUSWB    Y8, Y7, Y7
+	VPSHUFB      Y7, Y2, Y10
+	VPXOR        topBit<>+0(SB), Y7, Y8
+	VPSHUFB      Y8, Y3, Y8
+	VPOR         Y8, Y10, Y10
+	VPSRLW       $0x04, Y7, Y7
+	VPAND        lowThree<>+0(SB), Y7, Y7
+	VMOVDQU      powers<>+0(SB), Y8
+	VPSHUFB      Y7, Y8, Y8
+	VPAND        Y8, Y10, Y10
+	VPCMPEQB     Y8, Y10, Y10
+	VPAND        Y10, Y9, Y9
+	VPERMQ       $0xd8, Y9, Y9
+	MOVQ         $0x00000020, R12
+	CMPQ         BX, R12
+	CMOVQLT      BX, R12
+	MOVQ         $-1, R13
+	BZHIQ        R12, R13, R13
+	VPMOVMSKB    Y9, R12
+	ANDL         R13, R12
+	MOVBLZX      R12, R13
+	SHRL         $0x08, R12
+	SHLL         $0x04, R13
+	VMOVDQU      (CX)(R13*1), X7
+	VEXTRACTI128 $0x00, Y5, X8
+	VPSHUFB      X7, X8, X8
+	VMOVDQU      X8, (DI)(SI*2)
+	VMOVDQU      (AX), X8
+	VPSHUFB      X7, X8, X8
+	VMOVDQU      X8, (R8)(SI*2)
+	POPCNTL      R13, R13
+	ADDQ         R13, SI
+	MOVBLZX      R12, R13
+	SHRL         $0x08, R12
+	SHLL         $0x04, R13
+	VMOVDQU      (CX)(R13*1), X7
+	VEXTRACTI128 $0x01, Y5, X5
+	VPSHUFB      X7, X5, X5
+	VMOVDQU      X5, (DI)(SI*2)
+	VMOVDQU      16(AX), X5
+	VPSHUFB      X7, X5, X5
+	VMOVDQU      X5, (R8)(SI*2)
+	POPCNTL      R13, R13
+	ADDQ         R13, SI
+	MOVBLZX      R12, R13
+	SHRL         $0x08, R12
+	SHLL         $0x04, R13
+	VMOVDQU      (CX)(R13*1), X5
+	VEXTRACTI128 $0x00, Y6, X7
+	VPSHUFB      X5, X7, X7
+	VMOVDQU      X7, (DI)(SI*2)
+	VMOVDQU      32(AX), X7
+	VPSHUFB      X5, X7, X7
+	VMOVDQU      X7, (R8)(SI*2)
+	POPCNTL      R13, R13
+	ADDQ         R13, SI
+	MOVBLZX      R12, R13
+	SHRL         $0x08, R12
+	SHLL         $0x04, R13
+	VMOVDQU      (CX)(R13*1), X5
+	VEXTRACTI128 $0x01, Y6, X6
+	VPSHUFB      X5, X6, X6
+	VMOVDQU      X6, (DI)(SI*2)
+	VMOVDQU      48(AX), X6
+	VPSHUFB      X5, X6, X6
+	VMOVDQU      X6, (R8)(SI*2)
+	POPCNTL      R13, R13
+	ADDQ         R13, SI
+	ADDQ         $0x40, AX
+	ADDQ         $0x20, DX
+	SUBQ         $0x20, BX
+	JG           step
 
-line:
-	PREFETCHT1 (DX)
-	ADDQ       $0x40, DX
-	CMPQ       DX, R10
-	JB         line
-	ADDQ       $0x10, R9
-	JMP        prefetch
-
-prefetched:
-	VPXOR   Y5, Y5, Y5
-	VPXOR   Y6, Y6, Y6
-	MOVQ    (BX), CX
-	MOVWLZX 8(BX), DX
-	TESTQ   DX, DX
-	JZ      store
-	CMPB    11(BX), $0x00
-	JE      narrow
-	MOVQ    DX, R10
-
-wide:
-	VMOVD        DX, X7
-	VPBROADCASTD X7, Y7
-	VPCMPGTD     Y4, Y7, Y7
-	VPMASKMOVD   (CX), Y7, Y8
-	VPMASKMOVD   (CX)(R10*4), Y7, Y9
-	VPXOR        Y10, Y10, Y10
-	VGATHERDPS   Y7, (AX)(Y8*4), Y10
-	VCVTPS2PD    X10, Y7
-	VEXTRACTF128 $0x01, Y10, X8
-	VCVTPS2PD    X8, Y8
-	VCVTPS2PD    X9, Y10
-	VEXTRACTF128 $0x01, Y9, X9
-	VCVTPS2PD    X9, Y9
-	VMULPD       Y10, Y7, Y7
-	VMAXPD       Y3, Y7, Y10
-	VADDPD       Y10, Y5, Y5
-	VMINPD       Y3, Y7, Y10
-	VADDPD       Y10, Y6, Y6
-	VMULPD       Y9, Y8, Y8
-	VMAXPD       Y3, Y8, Y9
-	VADDPD       Y9, Y5, Y5
-	VMINPD       Y3, Y8, Y9
-	VADDPD       Y9, Y6, Y6
-	ADDQ         $0x20, CX
-	SUBQ         $0x08, DX
-	JG           wide
-	JMP          store
-
-narrow:
-	VMOVD        DX, X7
-	VPBROADCASTD X7, Y7
-	VPCMPGTD     Y4, Y7, Y7
-	VPMASKMOVD   (CX), Y7, Y9
-	VANDPS       Y0, Y9, Y8
-	VPSRAD       $0x03, Y9, Y9
-	VANDPS       Y1, Y9, Y9
-	VORPS        Y2, Y9, Y9
-	VPXOR        Y10, Y10, Y10
-	VGATHERDPS   Y7, (AX)(Y8*4), Y10
-	VCVTPS2PD    X10, Y7
-	VEXTRACTF128 $0x01, Y10, X8
-	VCVTPS2PD    X8, Y8
-	VCVTPS2PD    X9, Y10
-	VEXTRACTF128 $0x01, Y9, X9
-	VCVTPS2PD    X9, Y9
-	VMULPD       Y10, Y7, Y7
-	VMAXPD       Y3, Y7, Y10
-	VADDPD       Y10, Y5, Y5
-	VMINPD       Y3, Y7, Y10
-	VADDPD       Y10, Y6, Y6
-	VMULPD       Y9, Y8, Y8
-	VMAXPD       Y3, Y8, Y9
-	VADDPD       Y9, Y5, Y5
-	VMINPD       Y3, Y8, Y9
-	VADDPD       Y9, Y6, Y6
-	ADDQ         $0x20, CX
-	SUBQ         $0x08, DX
-	JG           narrow
-
-store:
-	VHADDPD      Y6, Y5, Y6
-	VEXTRACTF128 $0x01, Y6, X5
-	VADDPD       X5, X6, X6
-	VMOVUPD      X6, (SI)
-	ADDQ         $0x10, SI
-	ADDQ         $0x10, BX
-	JMP          row
+rowDone:
+	MOVL SI, (R10)
+	ADDQ $0x04, R10
+	ADDQ $0x10, R9
+	JMP  row
 
 done:
 	VZEROUPPER

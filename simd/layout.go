@@ -1,9 +1,6 @@
 package simd
 
-import (
-	"math"
-	"unsafe"
-)
+import "unsafe"
 
 // The assembly hard-codes the layouts in this file. Change simd/gen along with them.
 
@@ -11,73 +8,121 @@ import (
 // window is called its slot.
 const Window = 1 << 16
 
-// Sums is the accumulator: a partial score for each slot.
-type Sums [Window]int16
-
-// A posting is a one-byte value and a two-byte slot. A posting list is sorted by
-// falling value and stored in blocks. A block has all its values first, and then
-// its slots, which are little-endian. Only the last block of a list may be short.
-const (
-	Block       = 16 // postings in a full block
-	PostingSize = 3  // bytes in a posting
-	blockSize   = Block * PostingSize
-)
-
-// A Run tells Accumulate how far to read one posting list, and how to scale it.
+// An Accumulator holds a partial score for each slot.
 //
-// With Sign 0, a posting adds floor(value*Scale/256) + 1 to the sum of its slot.
-// With Sign -1, it subtracts floor((value-1)*Scale/256). In both cases the
-// rounding makes the sum too high and never too low.
+// A caller that wants the slots whose sum reaches some floor starts each sum at 256
+// minus that floor. Those sums then overflow, so the additions themselves find the
+// slots, and nothing has to look at the other sums.
+type Accumulator struct {
+	Sums [Window]uint8
+	// Carries counts the overflows of each sum, up to 255.
+	Carries [Window]uint8
+	// Reached lists the slots whose count of carries rose from zero. Its last element is scratch space.
+	Reached [Window + 1]uint16
+}
+
+// Postings holds the posting lists of one window. A posting is a value from 1 to
+// 255 and a two-byte slot, which is little-endian. A list is sorted by falling value,
+// and is split into a head and a tail. Both are stored in blocks, of which only the
+// list's last may be short.
+//
+// A block of a head has the value of each posting, followed by their slots. A block
+// of a tail has only the value of its first posting, which stands for all of them,
+// followed by their slots.
+type Postings struct{ Heads, Tails []byte }
+
+// Block is the number of postings in a full block.
+const Block = 16
+
+const headBlockSize, tailBlockSize = 3 * Block, 1 + 2*Block
+
+// HeadSize returns the bytes that a head of n postings takes.
+func HeadSize(n uint32) uint32 { return 3 * n }
+
+// TailSize returns the bytes that a tail of n postings takes.
+func TailSize(n uint32) uint32 { return 2*n + (n+Block-1)/Block }
+
+// A Run says how far to read one posting list, and how to scale it.
 type Run struct {
-	Start uint32 // the list's offset in the postings, in bytes
-	Len   uint32 // the most postings to read: the whole list, or a multiple of Block
-	Read  uint32 // set by Accumulate to the number of postings that it read
-	Scale uint16
-	Sign  int8
-	Least uint8 // reading stops after the first block whose last value is below Least
+	Head, Tail uint32 // the list's offsets in Postings.Heads and Postings.Tails
+	// NextHead and NextTail are the offsets of the list that is likely to be read
+	// next time. They are only hints, and may have any value.
+	NextHead, NextTail uint32
+	// HeadLen is at least 1, and a multiple of Block unless TailLen is 0.
+	HeadLen, TailLen uint32
+	Read             uint32 // set to the number of postings that were read
+	Scale            uint16
+	// Least ends the run. In the head, reading stops after a block whose last value is
+	// below Least. In the tail, it stops before a block whose value is.
+	Least uint8
 }
 
-// A Row is a sparse vector in 32-bit words. A narrow row has one word for each
-// entry, made by Pack. A wide row has Len terms, followed by Len float32 weights.
+// A Row is the packed entries of a sparse vector, in the order of their terms. It
+// has Len little-endian 16-bit words, followed by Len bytes.
+//
+// An entry's term is given as its distance from the term before it, or from zero.
+// The byte has the low eight bits of that gap, and the word's lowest two bits have
+// the rest. The kernels do not interpret the other bits of the word. An entry whose
+// word is zero is a filler, which bridges a longer gap: its own is 256 times its byte.
+// Terms are counted modulo 65,536.
 type Row struct {
-	Words *uint32
-	Len   uint16
-	Exp   int8 // the weights were divided by 2^Exp; the kernels leave it to the caller to undo that
-	Wide  bool
+	Data *byte
+	Len  int
 }
 
-func (r Row) words() []uint32 {
-	if r.Wide {
-		return unsafe.Slice(r.Words, 2*int(r.Len))
-	}
-	return unsafe.Slice(r.Words, r.Len)
-}
-
-// A Span is a range of an array, in bytes.
-type Span struct{ Start, Len uint32 }
-
-// Products is the inner product of a row and the query, in two parts: the sum of
-// the positive products and the sum of the negative ones.
-type Products struct{ Positive, Negative float64 }
-
-// PackedRange is how many exponents a packed weight can have. They are 0 and those below it.
-const PackedRange = 32
-
-// A packed weight has 16 bits of a float32: the sign, the low five bits of the
-// exponent and the top ten bits of the fraction.
 const (
-	packedBits = 0x8fffe000 // where those bits are in a float32
-	packedBias = 0x30000000 // the high bits of the exponent, which all packed weights share
+	// MaxGap is the greatest distance between two terms of a Row that needs no filler.
+	MaxGap = 1<<10 - 1
+	// GapMask selects the bits of a word that belong to the gap.
+	GapMask = MaxGap >> 8
+	// Padding is how many bytes after a Row must be readable, and how many spare elements Matches needs.
+	Padding = 64
 )
 
-// Pack makes an entry of a narrow row. The weight must have at most eleven
-// significant bits, and an exponent within PackedRange.
-func Pack(term uint16, weight float32) uint32 {
-	bits := math.Float32bits(weight)
-	return bits&0x80000000 | bits<<3&0x7fff0000 | uint32(term)
+// Gap returns the gap of an entry of a Row.
+func Gap(word uint16, low uint8) uint32 {
+	gap := uint32(word&GapMask)<<8 | uint32(low)
+	if word == 0 {
+		gap <<= 8
+	}
+	return gap
 }
 
-// Unpack undoes Pack.
-func Unpack(word uint32) (term uint16, weight float32) {
-	return uint16(word), math.Float32frombits(uint32(int32(word)>>3)&packedBits | packedBias)
+func (r Row) planes() (words, gaps []byte) {
+	data := unsafe.Slice(r.Data, 3*r.Len)
+	return data[:2*r.Len], data[2*r.Len:]
+}
+
+// Matches receives entries of rows: for each its term, and its word.
+type Matches struct{ Terms, Words []uint16 }
+
+// A Filter is a set of terms that may have false positives, like a Bloom filter.
+// It holds the set once for each level, in the form that the level looks up fastest.
+// The zero value is empty.
+type Filter struct {
+	words [2][64]uint16 // two sets of 1,024 bits
+	bytes [2][32]uint8  // two sets of 256 bits
+	flags [4096]uint8
+}
+
+// filterHash is the multiplier that gives the key of a term in the second set of a Filter.
+const filterHash = 0x9e37
+
+// Add adds a term.
+func (f *Filter) Add(term uint16) {
+	hash := term * filterHash
+	f.words[0][term&63] |= 1 << (term >> 6 & 15)
+	f.words[1][hash>>10] |= 1 << (hash >> 6 & 15)
+	f.bytes[0][term>>3&16|term&15] |= 1 << (term >> 4 & 7)
+	f.bytes[1][hash>>11&16|hash>>8&15] |= 1 << (hash >> 12 & 7)
+	f.flags[term&4095] = 1
+}
+
+// MayHave returns false only if the term was never added.
+func (f *Filter) MayHave(term uint16) bool { return f.flags[term&4095] != 0 }
+
+// A Span is a range of memory, of at least one byte.
+type Span struct {
+	Data *byte
+	Len  int
 }

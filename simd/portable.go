@@ -2,221 +2,211 @@ package simd
 
 import (
 	"encoding/binary"
-	"math"
 	"runtime"
 	"unsafe"
 )
 
-// portable is the kernels in plain Go. The tests compare the assembly with them.
+// portable is the kernels in plain Go.
 var portable = Kernels{
 	name:       "portable",
+	Fill:       fillPortable,
 	Accumulate: accumulatePortable,
-	Collect:    collectPortable,
-	Reorder:    reorderPortable,
+	Match:      matchPortable,
 	Prefetch:   prefetchPortable,
 }
 
 const cacheLine = 64
 
-func accumulatePortable(sums *Sums, postings []byte, runs []Run) {
+// fillPortable fills the start of the sums, and copies that over the rest with the runtime's vectorized copy.
+func fillPortable(a *Accumulator, n int, value uint8) {
+	const maxCopy = 1024
+	for i := 0; i < cacheLine; i += 8 {
+		binary.LittleEndian.PutUint64(a.Sums[i:], uint64(value)*0x0101010101010101)
+	}
+	for done := cacheLine; done < n; {
+		done += copy(a.Sums[done:], a.Sums[:min(done, maxCopy)])
+	}
+}
+
+func accumulatePortable(a *Accumulator, postings, next *Postings, runs []Run) (reached int) {
+	adder := adder{Accumulator: a}
 	for i := range runs {
 		run := &runs[i]
-		list := postings[run.Start:][:run.Len*PostingSize]
-		rest := list
-		more := true
-		if run.Sign == 0 {
-			rest, more = addBlocks(sums, list, uint32(run.Scale), run.Least)
+		if adder.addHead(postings.Heads[run.Head:][:HeadSize(run.HeadLen)], run) && run.TailLen > 0 {
+			adder.addTail(postings.Tails[run.Tail:][:TailSize(run.TailLen)], run)
 		}
-		scale, sign := int32(run.Scale), int32(run.Sign)
-		for more && len(rest) > 0 {
-			n := min(Block, len(rest)/PostingSize)
-			values, slots := rest[:n], rest[n:n*PostingSize]
-			for j, value := range values {
-				sums[binary.LittleEndian.Uint16(slots[2*j:])] += int16(((int32(value)+sign)*scale>>8 ^ sign) + 1)
-			}
-			rest, more = rest[n*PostingSize:], values[n-1] >= run.Least
+	}
+	var touched byte
+	for i := range runs {
+		run := &runs[i]
+		head := min(run.Read, run.HeadLen)
+		touched |= touch(next.Heads, int(run.NextHead), int(HeadSize(head))+cacheLine)
+		if run.Read > head {
+			touched |= touch(next.Tails, int(run.NextTail), int(TailSize(run.Read-head))+cacheLine)
 		}
-		run.Read = uint32(len(list)-len(rest)) / PostingSize
+	}
+	runtime.KeepAlive(touched)
+	return adder.reached
+}
+
+// An adder adds postings to an accumulator.
+type adder struct {
+	*Accumulator
+	reached int // the length of Reached
+}
+
+func product(value uint8, scale uint32) uint32 { return min(255, uint32(value)*scale>>8+1) }
+
+// add adds a product to the sum of the slot that is stored at the start of b, and reports whether the sum overflowed.
+func add(sums *[Window]uint8, b []byte, product uint32) bool {
+	sum := &sums[binary.LittleEndian.Uint16(b)]
+	product += uint32(*sum)
+	*sum = uint8(product)
+	return product > 255
+}
+
+// carry records an overflow of the slot that is stored at the start of b.
+func (a *adder) carry(b []byte) {
+	slot := binary.LittleEndian.Uint16(b)
+	carries := uint32(a.Carries[slot])
+	a.Carries[slot], a.Reached[a.reached] = uint8(min(255, carries+1)), slot
+	if carries == 0 {
+		a.reached++
 	}
 }
 
-// addBlocks is the fast path for the full blocks of a run with Sign 0. It returns
-// the rest of the list, and whether the run continues there.
-func addBlocks(sums *Sums, list []byte, scale uint32, least uint8) (rest []byte, more bool) {
+// addHead adds the head of a run, and reports whether the run continues in the tail.
+func (a *adder) addHead(head []byte, run *Run) (more bool) {
+	sums, scale := &a.Sums, uint32(run.Scale)
 	_ = sums[0]
-	for len(list) >= blockSize {
-		block := (*[blockSize]byte)(list)
-		add := func(i int) {
-			sums[binary.LittleEndian.Uint16(block[Block+2*i:])] += int16(uint32(block[i])*scale>>8 + 1)
-		}
-		add(0)
-		add(1)
-		add(2)
-		add(3)
-		add(4)
-		add(5)
-		add(6)
-		add(7)
-		add(8)
-		add(9)
-		add(10)
-		add(11)
-		add(12)
-		add(13)
-		add(14)
-		add(15)
-		if list = list[blockSize:]; block[Block-1] < least {
-			return list, false
-		}
-	}
-	return list, true
-}
-
-// CollectSparse does what Collect does, but looks only at the slots of the postings
-// that Accumulate read for runs. It is faster than Collect when those are few. The
-// floor must be positive, and out needs room for each posting. All levels share this code.
-func CollectSparse(sums *Sums, postings []byte, runs []Run, floor int16, out []int32) int {
-	found := 0
-	take := func(slots []byte) {
-		slot := binary.LittleEndian.Uint16(slots)
-		if sum := sums[slot]; sum >= floor {
-			out[found] = int32(sum)<<16 | int32(slot)
-			found++
-		}
-		sums[slot] = 0
-	}
-	for _, run := range runs {
-		list := postings[run.Start:][:run.Read*PostingSize]
-		for ; len(list) >= blockSize; list = list[blockSize:] {
-			for i := Block; i < blockSize; i += 8 {
-				slots := (*[8]byte)(list[i:])
-				take(slots[0:])
-				take(slots[2:])
-				take(slots[4:])
-				take(slots[6:])
+	for len(head) >= headBlockSize {
+		block := (*[headBlockSize]byte)(head)
+		for i := 0; i <= Block-4; i += 4 {
+			values, slots := (*[4]byte)(block[i:]), (*[8]byte)(block[Block+2*i:])
+			if add(sums, slots[0:], product(values[0], scale)) {
+				a.carry(slots[0:])
+			}
+			if add(sums, slots[2:], product(values[1], scale)) {
+				a.carry(slots[2:])
+			}
+			if add(sums, slots[4:], product(values[2], scale)) {
+				a.carry(slots[4:])
+			}
+			if add(sums, slots[6:], product(values[3], scale)) {
+				a.carry(slots[6:])
 			}
 		}
-		for slots := list[len(list)/PostingSize:]; len(slots) >= 2; slots = slots[2:] {
-			take(slots)
+		if head = head[headBlockSize:]; block[Block-1] < run.Least {
+			run.Read = run.HeadLen - uint32(len(head))/3
+			return false
 		}
 	}
-	return found
+	n := len(head) / 3
+	for i, value := range head[:n] {
+		if slot := head[n+2*i:]; add(sums, slot, product(value, scale)) {
+			a.carry(slot)
+		}
+	}
+	run.Read = run.HeadLen
+	return true
 }
 
-// A chunk is 32 sums, four to a word. collectPortable tests a whole chunk at once,
-// because few chunks have a sum that reaches the floor.
-type chunk [8]uint64
+func (a *adder) addTail(tail []byte, run *Run) {
+	sums, scale := &a.Sums, uint32(run.Scale)
+	_ = sums[0]
+	for ; len(tail) >= tailBlockSize && tail[0] >= run.Least; tail = tail[tailBlockSize:] {
+		block, p := (*[tailBlockSize]byte)(tail), product(tail[0], scale)
+		for i := 1; i <= tailBlockSize-8; i += 8 {
+			slots := (*[8]byte)(block[i:])
+			if add(sums, slots[0:], p) {
+				a.carry(slots[0:])
+			}
+			if add(sums, slots[2:], p) {
+				a.carry(slots[2:])
+			}
+			if add(sums, slots[4:], p) {
+				a.carry(slots[4:])
+			}
+			if add(sums, slots[6:], p) {
+				a.carry(slots[6:])
+			}
+		}
+		run.Read += Block
+	}
+	if len(tail) == 0 || tail[0] < run.Least {
+		return
+	}
+	for slots, p := tail[1:], product(tail[0], scale); len(slots) >= 2; slots = slots[2:] {
+		if add(sums, slots, p) {
+			a.carry(slots)
+		}
+		run.Read++
+	}
+}
 
-const (
-	chunkSums = 32
-	lanes     = 0x0001_0001_0001_0001 // a one in each 16-bit lane of a word
-)
+// Subtract takes the postings of a run off the sums, but takes no sum below zero. A
+// posting subtracts (value-1)*Scale/256, rounded down. In the tail, the next block's
+// value is used, since no posting of this block is below it. All levels share this code.
+func Subtract(a *Accumulator, postings *Postings, run *Run) {
+	subtract := func(slot []byte, value uint8) {
+		sum := &a.Sums[binary.LittleEndian.Uint16(slot)]
+		*sum = uint8(max(0, int(*sum)-int(value-1)*int(run.Scale)>>8))
+	}
+	for head := postings.Heads[run.Head:][:HeadSize(run.HeadLen)]; len(head) > 0; {
+		n := min(Block, len(head)/3)
+		for i, value := range head[:n] {
+			subtract(head[n+2*i:], value)
+		}
+		if head[n-1] < run.Least {
+			return
+		}
+		head = head[3*n:]
+	}
+	tail := postings.Tails[run.Tail:][:TailSize(run.TailLen)]
+	for ; len(tail) > tailBlockSize && tail[0] >= run.Least; tail = tail[tailBlockSize:] {
+		for i := 1; i < tailBlockSize; i += 2 {
+			subtract(tail[i:], tail[tailBlockSize])
+		}
+	}
+}
 
-func collectPortable(sums []int16, first int, floor int16, out []int32) int {
+func matchPortable(filter *Filter, rows []Row, out *Matches, ends []int32) {
 	n := 0
-	collect := func(from, to int) {
-		for i, sum := range sums[from:to] {
-			if sum >= floor {
-				out[n] = int32(sum)<<16 | int32(first+from+i)
-				n++
-			}
+	for r, row := range rows {
+		words, gaps := row.planes()
+		n += matchRow(&filter.flags, words, gaps, out.Terms[n:], out.Words[n:])
+		ends[r] = int32(n)
+	}
+}
+
+func matchRow(flags *[4096]uint8, words, gaps []byte, outTerms, outWords []uint16) (n int) {
+	_, words = flags[0], words[:2*len(gaps)]
+	var term uint32
+	for i, low := range gaps {
+		word := binary.LittleEndian.Uint16(words[2*i : 2*i+2])
+		if term += Gap(word, low); flags[term&4095] != 0 {
+			outTerms[n], outWords[n] = uint16(term), word
+			n++
 		}
 	}
-	done := 0
-	if start := unsafe.Pointer(unsafe.SliceData(sums)); floor > 0 && uintptr(start)%8 == 0 {
-		chunks, bias := unsafe.Slice((*chunk)(start), len(sums)/chunkSums), (1<<15-uint64(floor))*lanes
-		for at := nextChunk(chunks, 0, bias); at < len(chunks); at = nextChunk(chunks, at+1, bias) {
-			for i, word := range &chunks[at] {
-				if from := at*chunkSums + 4*i; mayReach(word, bias) {
-					collect(from, from+4)
-				}
-			}
-		}
-		done = len(chunks) * chunkSums
-	}
-	collect(done, len(sums))
-	clear(sums)
 	return n
 }
 
-// mayReach returns false only if all four sums in a word are below the floor. Each
-// lane of bias is 2^15 minus the floor, so adding it sets the top bit of a sum that
-// reaches the floor. A negative sum may carry into the next lane, so it counts as a match.
-func mayReach(word, bias uint64) bool { return (word+bias|word)&(lanes<<15) != 0 }
-
-// nextChunk returns the first chunk, starting with chunks[at], in which a sum may
-// reach the floor. It tests the bitwise OR of the sums, which is at least each of them.
-//
-//go:noinline
-func nextChunk(chunks []chunk, at int, bias uint64) int {
-	for ; uint(at) < uint(len(chunks)); at++ {
-		if s := &chunks[at]; mayReach(s[0]|s[1]|s[2]|s[3]|s[4]|s[5]|s[6]|s[7], bias) {
-			break
-		}
-	}
-	return at
-}
-
-func reorderPortable(query []float32, rows []Row, out []Products) {
-	// Go has no prefetch instruction. Reading a word of each cache line has much the
-	// same effect, because the CPU overlaps loads that do not depend on each other.
-	var touched uint32
-	for _, row := range rows[:len(out)] {
-		words := row.words()
-		for i := 0; i < len(words); i += cacheLine / 4 {
-			touched |= words[i]
-		}
-	}
-	runtime.KeepAlive(touched)
-
-	for i, row := range rows[:len(out)] {
-		var sum Products
-		if words := row.words(); row.Wide {
-			for j, term := range words[:row.Len] {
-				if q := query[term]; math.Float32bits(q) != 0 {
-					sum = sum.add(q, math.Float32frombits(words[int(row.Len)+j]))
-				}
-			}
-		} else {
-			for len(words) > 0 {
-				// Pick out the entries whose term is in the query. The loop is written so
-				// that it compiles without a branch, which the CPU would often mispredict.
-				var shared [256]uint32
-				var n uint8
-				batch := words[:min(len(words), len(shared)-1)]
-				for _, word := range batch {
-					shared[n] = word
-					if math.Float32bits(query[uint16(word)]) != 0 {
-						n++
-					}
-				}
-				for _, word := range shared[:n] {
-					term, weight := Unpack(word)
-					sum = sum.add(query[term], weight)
-				}
-				words = words[len(batch):]
-			}
-		}
-		out[i] = sum
-	}
-}
-
-func prefetchPortable(memory []byte, spans []Span) {
+// prefetchPortable reads a byte of each cache line, because Go has no prefetch instruction.
+// That has much the same effect, since the CPU overlaps loads that do not depend on each other.
+func prefetchPortable(spans []Span) {
 	var touched byte
 	for _, span := range spans {
-		bytes := memory[span.Start:][:span.Len]
-		for i := 0; i < len(bytes); i += cacheLine {
-			touched |= bytes[i]
-		}
+		memory := unsafe.Slice(span.Data, span.Len)
+		touched |= touch(memory, 0, len(memory)) | memory[len(memory)-1]
 	}
 	runtime.KeepAlive(touched)
 }
 
-func (p Products) add(a, b float32) Products {
-	if product := float64(a) * float64(b); product > 0 {
-		p.Positive += product
-	} else {
-		p.Negative += product
+// touch reads a byte of each cache line in a range, as far as that lies within memory.
+func touch(memory []byte, start, n int) (touched byte) {
+	for i := start; i < min(start+n, len(memory)); i += cacheLine {
+		touched |= memory[i]
 	}
-	return p
+	return touched
 }

@@ -1,127 +1,210 @@
 package main
 
 import (
+	"fmt"
+
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The layouts of a simd.Run and of a list.
+// The layouts of a simd.Run, a simd.Accumulator, a simd.Postings and a list.
 const (
-	runStart  = 0
-	runLen    = 4
-	runRead   = 8
-	runScale  = 12
-	runSign   = 14
-	runLeast  = 15
-	runSize   = 16
-	block     = 16
-	blockSize = 3 * block
+	runHead     = 0
+	runTail     = 4
+	runNextHead = 8
+	runNextTail = 12
+	runHeadLen  = 16
+	runTailLen  = 20
+	runRead     = 24
+	runScale    = 28
+	runLeast    = 30
+	runSize     = 32
+
+	carries = 1 << 16
+	reached = 2 << 16
+
+	postingsHeads = 0
+	postingsTails = sliceSize
+
+	block         = 16
+	headBlockSize = 3 * block
+	tailBlockSize = 1 + 2*block
 )
 
-// bytesAhead is how far ahead of the current block a list is prefetched.
-const bytesAhead = 8 * cacheLine
-
-// accumulate multiplies a block of postings in a vector, and then adds the products
-// one by one, because no instruction scatters 16-bit lanes. A block fills only 256
-// bits, so the AVX-512 level uses this AVX2 kernel too.
+// accumulate multiplies the values of a block in a vector, and then adds the products
+// one by one, because no instruction scatters bytes. Each addition is a store, and stores
+// limit the speed of the loop. The AVX-512 level therefore uses this kernel too.
 func accumulate() {
-	TEXT("accumulateAVX2", NOSPLIT, "func(sums *int16, postings []byte, runs []byte)")
-	a := accumulator{products: AllocLocal(2 * block), at: GP64(), left: GP64(), least: GP64()}
-	a.sums = Load(Param("sums"), GP64())
-	postings := base("postings")
+	TEXT("accumulateAVX2", NOSPLIT, "func(a, postings, next *byte, runs []byte) (reached int)")
+	a := accumulator{
+		products: AllocLocal(2 * block), sums: GP64(), count: GP64(),
+		at: GP64(), ahead: GP64(), left: GP64(), least: GP64(), scale: GP32(), slot: GP64(), product: GP32(),
+	}
+	Load(Param("a"), a.sums)
+	XORL(a.count.As32(), a.count.As32())
 	a.run = base("runs")
 	last := end("runs", a.run, runSize)
-	a.scale, a.sign, a.one = YMM(), YMM(), avx2.broadcast(0x00010001)
+	a.one, a.most = avx2.broadcast(0x00010001), avx2.broadcast(0x00ff00ff)
 
 	Label("run")
 	CMPQ(a.run, last)
 	JAE(LabelRef("done"))
-	MOVL(a.field(runStart), a.at.As32())
-	ADDQ(postings, a.at)
-	MOVL(a.field(runLen), a.left.As32())
 	MOVBLZX(a.field(runLeast), a.least.As32())
-	VPBROADCASTW(a.field(runScale), a.scale)
-	VPBROADCASTB(a.field(runSign), a.sign)
-	a.wholeBlocks()
-	a.lastBlock()
+	MOVWLZX(a.field(runScale), a.scale)
+	a.head()
+	a.tail()
 	Label("next")
-	read := GP32()
-	MOVL(a.field(runLen), read)
-	SUBL(a.left.As32(), read)
-	MOVL(read, a.field(runRead))
+	SUBL(a.left.As32(), a.field(runRead))
 	ADDQ(U8(runSize), a.run)
 	JMP(LabelRef("run"))
 
 	Label("done")
+	Store(a.count, Return("reached"))
 	VZEROUPPER()
 	RET()
+	a.carryHandlers()
 }
 
 type accumulator struct {
-	sums             Register
-	run              GPVirtual
-	at, left, least  GPVirtual // the address of the next block, the postings left, and Run.Least
-	scale, sign, one VecVirtual
+	sums, count, run GPVirtual // count is the length of Accumulator.Reached
+	at, ahead        GPVirtual // the address of the next block, and the distance from there to what is prefetched
+	left             GPVirtual // the postings of the head or the tail that are not read yet
+	least, scale     GPVirtual
+	slot, product    GPVirtual // the posting that is being added
+	one, most        VecVirtual
 	products         Mem
+	additions        int // how many calls of add have emitted code
 }
 
-func (a accumulator) field(offset int) Mem { return Mem{Base: a.run, Disp: offset} }
+func (a *accumulator) field(offset int) Mem { return Mem{Base: a.run, Disp: offset} }
 
-func (a accumulator) wholeBlocks() {
-	Label("block")
+// address returns the address of a list, given the parameter and the field that have its array, and the run's field with its offset.
+func (a *accumulator) address(param string, array, offset int) GPVirtual {
+	r, start := GP64(), field(param, array)
+	MOVL(a.field(offset), r.As32())
+	ADDQ(start, r)
+	return r
+}
+
+// begin prepares to read the head or the tail.
+func (a *accumulator) begin(array, offset, nextOffset, length int) {
+	MOVQ(a.address("postings", array, offset), a.at)
+	MOVQ(a.address("next", array, nextOffset), a.ahead)
+	PREFETCHT0(Mem{Base: a.ahead})
+	SUBQ(a.at, a.ahead)
+	MOVL(a.field(length), a.left.As32())
+}
+
+func (a *accumulator) prefetch() {
+	PREFETCHT0(Mem{Base: a.at, Index: a.ahead, Scale: 1, Disp: 2 * cacheLine})
+}
+
+// head reads the head. It jumps to next, unless the run continues in the tail.
+func (a *accumulator) head() {
+	a.begin(postingsHeads, runHead, runNextHead, runHeadLen)
+	PREFETCHT0(Mem{Base: a.at, Index: a.ahead, Scale: 1, Disp: cacheLine})
+	MOVL(a.left.As32(), a.field(runRead))
+	scale, v := YMM(), YMM()
+	VPBROADCASTW(a.field(runScale), scale)
+
+	Label("headBlock")
 	CMPQ(a.left, U8(block))
-	JB(LabelRef("last"))
-	PREFETCHT0(Mem{Base: a.at, Disp: bytesAhead})
-	// The products are ((v+sign)*scale>>8 ^ sign) + 1.
-	v := YMM()
+	JB(LabelRef("headRest"))
+	a.prefetch()
 	VPMOVZXBW(Mem{Base: a.at}, v)
-	VPADDW(a.sign, v, v)
 	VPSLLW(U8(8), v, v)
-	VPMULHUW(a.scale, v, v)
-	VPXOR(a.sign, v, v)
+	VPMULHUW(scale, v, v)
 	VPADDW(a.one, v, v)
+	VPMINUW(a.most, v, v)
 	VMOVDQU(v, a.products)
-	// The number of loads limits the speed of this loop, so each load serves two postings.
-	for i := 0; i < block; i += 2 {
-		products, slots, slot := GP32(), GP64(), GP64()
-		MOVL(a.products.Offset(2*i), products)
-		MOVL(Mem{Base: a.at, Disp: block + 2*i}, slots.As32())
-		MOVWLZX(slots.As16(), slot.As32())
-		a.add(slot, products)
-		SHRL(U8(16), products)
-		SHRL(U8(16), slots.As32())
-		a.add(slots, products)
+	for i := range block {
+		MOVBLZX(a.products.Offset(2*i), a.product)
+		a.add(Mem{Base: a.at, Disp: block + 2*i})
 	}
-	ADDQ(U8(blockSize), a.at)
+	ADDQ(U8(headBlockSize), a.at)
 	SUBQ(U8(block), a.left)
-	CMPB(Mem{Base: a.at, Disp: block - 1 - blockSize}, a.least.As8())
-	JAE(LabelRef("block"))
+	CMPB(Mem{Base: a.at, Disp: block - 1 - headBlockSize}, a.least.As8())
+	JAE(LabelRef("headBlock"))
 	JMP(LabelRef("next"))
-	Label("last")
+
+	Label("headRest")
+	TESTQ(a.left, a.left)
+	JZ(LabelRef("tail"))
+	// From here on, ahead is the address of the next slot.
+	LEAQ(Mem{Base: a.at, Index: a.left, Scale: 1}, a.ahead)
+	Label("headPosting")
+	a.multiply(Mem{Base: a.at})
+	a.add(Mem{Base: a.ahead})
+	INCQ(a.at)
+	ADDQ(U8(2), a.ahead)
+	DECQ(a.left)
+	JNZ(LabelRef("headPosting"))
+	JMP(LabelRef("next"))
 }
 
-func (a accumulator) add(slot, product GPVirtual) {
-	ADDW(product.As16(), Mem{Base: a.sums, Index: slot, Scale: 2})
-}
+func (a *accumulator) tail() {
+	Label("tail")
+	a.begin(postingsTails, runTail, runNextTail, runTailLen)
+	PREFETCHT0(Mem{Base: a.at, Index: a.ahead, Scale: 1, Disp: cacheLine})
+	ADDL(a.left.As32(), a.field(runRead))
 
-func (a accumulator) lastBlock() {
+	Label("tailBlock")
 	TESTQ(a.left, a.left)
 	JZ(LabelRef("next"))
-	scale, sign, v, slots := GP32(), GP32(), GP32(), GP64()
-	MOVWLZX(a.field(runScale), scale)
-	MOVBLSX(a.field(runSign), sign)
-	LEAQ(Mem{Base: a.at, Index: a.left, Scale: 1}, slots)
-	Label("posting")
-	MOVBLZX(Mem{Base: a.at, Index: a.left, Scale: 1, Disp: -1}, v)
-	ADDL(sign, v)
-	IMULL(scale, v)
-	SHRL(U8(8), v)
-	XORL(sign, v)
-	INCL(v)
-	slot := GP64()
-	MOVWLZX(Mem{Base: slots, Index: a.left, Scale: 2, Disp: -2}, slot.As32())
-	a.add(slot, v)
+	CMPB(Mem{Base: a.at}, a.least.As8())
+	JB(LabelRef("next"))
+	a.prefetch()
+	a.multiply(Mem{Base: a.at})
+	CMPQ(a.left, U8(block))
+	JB(LabelRef("tailPosting"))
+	for i := range block {
+		a.add(Mem{Base: a.at, Disp: 1 + 2*i})
+	}
+	ADDQ(U8(tailBlockSize), a.at)
+	SUBQ(U8(block), a.left)
+	JMP(LabelRef("tailBlock"))
+
+	Label("tailPosting")
+	a.add(Mem{Base: a.at, Disp: 1})
+	ADDQ(U8(2), a.at)
 	DECQ(a.left)
-	JNZ(LabelRef("posting"))
+	JNZ(LabelRef("tailPosting"))
+}
+
+// multiply sets a.product from one value.
+func (a *accumulator) multiply(value Mem) {
+	most := GP32()
+	MOVBLZX(value, a.product)
+	IMULL(a.scale, a.product)
+	SHRL(U8(8), a.product)
+	INCL(a.product)
+	MOVL(U32(255), most)
+	CMPL(a.product, most)
+	CMOVLHI(most, a.product)
+}
+
+// add adds a.product to the sum of a slot. Overflows are rare, so they are handled out of line.
+func (a *accumulator) add(slot Mem) {
+	MOVWLZX(slot, a.slot.As32())
+	ADDB(a.product.As8(), Mem{Base: a.sums, Index: a.slot, Scale: 1})
+	JCS(LabelRef(fmt.Sprint("carry", a.additions)))
+	Label(fmt.Sprint("added", a.additions))
+	a.additions++
+}
+
+// carryHandlers emits, for each call of add, the code that records an overflow.
+func (a *accumulator) carryHandlers() {
+	for i := range a.additions {
+		Label(fmt.Sprint("carry", i))
+		counter, n := Mem{Base: a.sums, Index: a.slot, Scale: 1, Disp: carries}, GP32()
+		MOVBLZX(counter, n)
+		MOVW(a.slot.As16(), Mem{Base: a.sums, Index: a.count, Scale: 2, Disp: reached})
+		CMPL(n, U8(1))
+		ADCQ(U8(0), a.count) // counts the slot if n is 0
+		CMPL(n, U32(255))
+		ADCL(U8(0), n) // counts the carry unless n is 255
+		MOVB(n.As8(), counter)
+		JMP(LabelRef(fmt.Sprint("added", i)))
+	}
 }

@@ -13,10 +13,10 @@ func main() {
 	ConstraintExpr("!purego")
 	accumulate()
 	prefetch()
-	for _, l := range []level{avx512, avx2} {
-		collect(l)
-		reorder(l)
-	}
+	fill(avx512)
+	fill(avx2)
+	matchAVX512()
+	matchAVX2()
 	Generate()
 }
 
@@ -46,16 +46,6 @@ func (l level) bytes() int {
 	return 32
 }
 
-func (l level) zero() VecVirtual {
-	v := l.vector()
-	if l == avx512 {
-		VPXORD(v, v, v)
-	} else {
-		VPXOR(v, v, v)
-	}
-	return v
-}
-
 // broadcast fills a vector with a 32-bit constant.
 func (l level) broadcast(value uint32) VecVirtual {
 	r, v := GP32(), l.vector()
@@ -65,16 +55,40 @@ func (l level) broadcast(value uint32) VecVirtual {
 	return v
 }
 
-// lowBits sets the lowest min(n, most) bits of k, and clears the others.
-func lowBits(n GPVirtual, most int, k OpmaskVirtual) {
+// lowBits returns a register whose lowest min(n, 32) bits are set. n must be positive.
+func lowBits(n GPVirtual) GPVirtual {
 	count, bits := GP64(), GP64()
-	MOVQ(U32(most), count)
+	MOVQ(U32(32), count)
 	CMPQ(n, count)
 	CMOVQLT(n, count)
 	MOVQ(I32(-1), bits)
 	BZHIQ(count, bits, bits)
-	KMOVQ(bits, k)
+	return bits
 }
+
+// constant declares a read-only array of n bytes, of which at gives each.
+func constant(name string, n int, at func(i int) int) Mem {
+	m := GLOBL(name, RODATA|NOPTR)
+	for i := 0; i < n; i += 8 {
+		var word uint64
+		for j := range 8 {
+			word |= uint64(uint8(at(i+j))) << (8 * j)
+		}
+		DATA(i, U64(word))
+	}
+	return m
+}
+
+// field loads the word at an offset of the struct that a parameter points to.
+func field(param string, offset int) GPVirtual {
+	r := GP64()
+	Load(Param(param), r)
+	MOVQ(Mem{Base: r, Disp: offset}, r)
+	return r
+}
+
+// sliceSize is the size of a slice header.
+const sliceSize = 24
 
 func base(param string) GPVirtual {
 	r := GP64()

@@ -3,7 +3,6 @@ package format
 import (
 	"bufio"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -17,16 +16,15 @@ import (
 // Every file starts with Magic and Version.
 const (
 	Magic   = "SINDIidx"
-	Version = 1
+	Version = 2
 )
 
 // Arrays are read in chunks, so that each chunk is checksummed while it is in the CPU's cache.
 const readChunk = 256 << 10
 
-var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	errDamaged = errors.New("it is damaged or cut short")
-)
+const checksumSize = 4
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // A writer writes the body of a file. Its methods return no errors, because
 // bufio.Writer keeps the first error until Flush.
@@ -61,10 +59,12 @@ func (w writer) numbers(numbers ...int) {
 // A reader reads the body of a file. It keeps its first error, after which its
 // methods read nothing and return zero values.
 type reader struct {
-	from io.Reader
-	left int64  // the bytes of the file that are not read yet
-	sum  uint32 // the checksum of the bytes read so far
-	err  error
+	name    string
+	version int
+	from    io.Reader
+	left    int64  // the bytes of the file that are not read yet
+	sum     uint32 // the checksum of the bytes read so far
+	err     error
 }
 
 // readFile checks the header, has body read the content, and checks the checksum.
@@ -79,10 +79,10 @@ func readFile(files fs.FS, name string, body func(*reader)) error {
 	if err != nil {
 		return err
 	}
-	r := &reader{from: bufio.NewReader(file), left: info.Size()}
+	r := &reader{name: name, from: bufio.NewReader(file), left: info.Size()}
 	r.require(r.text(len(Magic)) == Magic)
-	if version := r.number(); r.err == nil && version != Version {
-		r.err = fmt.Errorf("it has format version %d, and this program reads version %d", version, Version)
+	if r.version = r.number(); r.err == nil && (r.version < 1 || r.version > Version) {
+		r.err = fmt.Errorf("it has format version %d, and this program reads versions 1 to %d", r.version, Version)
 	}
 	if r.require(r.fileName() == name) {
 		body(r)
@@ -97,7 +97,7 @@ func readFile(files fs.FS, name string, body func(*reader)) error {
 // require marks the file as damaged unless ok is true. It reports whether there has been no error so far.
 func (r *reader) require(ok bool) bool {
 	if !ok && r.err == nil {
-		r.err = errDamaged
+		r.err = mem.ErrDamaged
 	}
 	return r.err == nil
 }
@@ -112,6 +112,13 @@ func (r *reader) fill(arrays ...[]byte) {
 			_, r.err = io.ReadFull(r.from, chunk)
 			r.sum, r.left, array = crc32.Update(r.sum, castagnoli, chunk), r.left-int64(len(chunk)), array[len(chunk):]
 		}
+	}
+}
+
+// skip reads n bytes only for their checksum.
+func (r *reader) skip(n int64) {
+	for chunk := make([]byte, max(0, min(n, readChunk))); n > 0 && r.err == nil; n -= readChunk {
+		r.fill(chunk[:min(n, readChunk)])
 	}
 }
 

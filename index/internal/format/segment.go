@@ -4,7 +4,6 @@ import (
 	"math/bits"
 	"slices"
 
-	"github.com/pgsindi/pgsindi/index/internal/mem"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
 	"github.com/pgsindi/pgsindi/simd"
 )
@@ -12,65 +11,60 @@ import (
 func writeSegment(w writer, c *segment.Core) {
 	writeDictionary(w, &c.Keys)
 	writeDictionary(w, &c.LocalTerms)
-	// The lengths of the other arrays follow from these and from the dictionaries.
-	w.numbers(len(c.Words), len(c.Lists[1]), len(c.Pruned[0]), len(c.Outliers), len(c.Postings))
-	w.bytes(segmentArrays(c)...)
-}
-
-// segmentArrays returns the arrays that a file holds as they lie in memory, in the file's order.
-func segmentArrays(c *segment.Core) [][]byte {
-	return [][]byte{
-		mem.Bytes(c.Rows), mem.Bytes(c.Words), mem.Bytes(c.Labels), mem.Bytes(c.ByLabel), mem.Bytes(c.Outliers),
-		mem.Bytes(c.Lists[0]), mem.Bytes(c.Lists[1]), mem.Bytes(c.Pruned[0]), mem.Bytes(c.Pruned[1]), c.Postings,
+	shape := c.Shape()
+	w.numbers(shape.NegativeLists, shape.Pruned, shape.Outliers)
+	w.numbers(shape.Parts[:]...)
+	w.bytes(c.Arrays()...)
+	for _, part := range c.Parts() {
+		w.bytes(*part)
 	}
 }
 
-// readSegment fills a segment that so far has only its file name and its vocabulary.
-func readSegment(r *reader, s *segment.Segment, labelsPerRow int, deleted []uint64) {
-	keys, localTerms := readDictionary(r), readDictionary(r)
-	words, negative, pruned, outliers, postings := r.number(), r.number(), r.number(), r.number(), r.number()
-	rows, terms := keys.Len(), s.Vocabulary.Len()+localTerms.Len()
-	labels := rows * labelsPerRow
-	size := mem.SizeOf[segment.Extent](rows) + mem.SizeOf[uint32](words) +
-		mem.SizeOf[uint32](labels) + mem.SizeOf[uint16](labels) + mem.SizeOf[uint16](outliers) +
-		mem.SizeOf[segment.List](terms) + mem.SizeOf[segment.List](negative) +
-		2*mem.SizeOf[float32](pruned) + mem.SizeOf[byte](postings)
-	const maxPadding = 10 * 8 // the ten arrays are padded in an arena, but not in the file
-	if !r.require(rows > 0 && rows <= simd.Window && negative <= terms && pruned <= terms) || !r.requireBytes(size-maxPadding) {
-		return
+// readSegment reads the rest of a segment's file, after the dictionaries that f has. It may return nil if r has failed.
+func readSegment(r *reader, f *segment.Forward, labelsPerRow int) *segment.Core {
+	shape := segment.Shape{Labels: f.Keys.Len() * labelsPerRow, NegativeLists: r.number(), Pruned: r.number(), Outliers: r.number()}
+	size := shape.ArraysSize(f)
+	for i := range shape.Parts {
+		shape.Parts[i] = r.number()
+		size += shape.Parts[i]
 	}
-	s.Memory = mem.NewArena(size + keys.Footprint() + localTerms.Footprint())
-	a := &s.Memory
-	s.Keys, s.LocalTerms = keys.CloneInto(a), localTerms.CloneInto(a)
-	s.Rows, s.Words = mem.Alloc[segment.Extent](a, rows), mem.Alloc[uint32](a, words)
-	s.Labels, s.ByLabel, s.Outliers = mem.Alloc[uint32](a, labels), mem.Alloc[uint16](a, labels), mem.Alloc[uint16](a, outliers)
-	s.Lists = [2][]segment.List{mem.Alloc[segment.List](a, terms), mem.Alloc[segment.List](a, negative)}
-	s.Pruned = [2][]float32{mem.Alloc[float32](a, pruned), mem.Alloc[float32](a, pruned)}
-	s.Postings = mem.Alloc[byte](a, postings)
-	r.fill(segmentArrays(s.Core)...)
-	if !r.require(inBounds(s.Core)) {
-		return
+	const maxPadding = 8 * 8 // the eight arrays are padded in an arena, but not in the file
+	if !r.require(shape.NegativeLists <= f.Terms() && shape.Pruned <= f.Terms()) || !r.requireBytes(size-maxPadding) {
+		return nil
 	}
-	s.ComputeTotals()
-	for i, word := range deleted {
-		for ; word != 0; word &= word - 1 {
-			if slot := i<<6 + bits.TrailingZeros64(word); r.require(slot < rows) {
-				s.Delete(slot)
-			}
-		}
+	c := segment.NewCore(f, shape, 0, nil, 0)
+	r.fill(c.Arrays()...)
+	for _, part := range c.Parts() {
+		r.fill(*part)
 	}
+	if r.require(inBounds(c)) {
+		c.File = r.name
+		c.ComputeTotals()
+	}
+	return c
 }
 
 // inBounds reports whether each row and each posting list lies inside its array.
 func inBounds(c *segment.Core) bool {
-	rowOutside := func(row segment.Extent) bool {
-		words := int(row.Len)
-		if row.Wide {
-			words *= 2
-		}
-		return int(row.Start)+words > len(c.Words)
+	rowOutside := func(row segment.Extent) bool { return int(row.Start)+row.Size()+simd.Padding > len(c.Vectors) }
+	listOutside := func(l segment.List) bool {
+		head, tail := l.Split()
+		return int(l.Head)+int(simd.HeadSize(head)) > len(c.Postings.Heads) || int(l.Tail)+int(simd.TailSize(tail)) > len(c.Postings.Tails)
 	}
-	listOutside := func(l segment.List) bool { return int(l.Start)+int(l.Len)*simd.PostingSize > len(c.Postings) }
 	return !slices.ContainsFunc(c.Rows, rowOutside) &&
 		!slices.ContainsFunc(c.Lists[0], listOutside) && !slices.ContainsFunc(c.Lists[1], listOutside)
+}
+
+// deleteRows deletes the rows of a bitmap from a segment, and reports whether it has all of them.
+func deleteRows(s *segment.Segment, deleted []uint64) bool {
+	for i, word := range deleted {
+		for ; word != 0; word &= word - 1 {
+			slot := i<<6 + bits.TrailingZeros64(word)
+			if slot >= len(s.Rows) {
+				return false
+			}
+			s.Delete(slot)
+		}
+	}
+	return true
 }

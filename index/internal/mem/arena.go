@@ -1,5 +1,5 @@
 // Package mem manages the memory of the index's large arrays, most of which lies
-// outside the Go heap. It knows nothing of what the arrays hold.
+// outside the Go heap, in an Arena or in a mapped File. It knows nothing of what the arrays hold.
 //
 // The garbage collector does not look inside an Arena, so an array in one must
 // hold no pointers, and must not be touched after Free.
@@ -12,19 +12,25 @@ import "unsafe"
 // returns it to the system at once.
 const minMapping = 256 << 10
 
+// hugePage is the alignment that a mapped block needs to start with a huge page.
+const hugePage = 2 << 20
+
 // An Arena is one zeroed block of memory, from which arrays are allocated in turn.
 type Arena struct {
-	block  []byte
-	used   int
-	mapped bool
+	block   []byte
+	used    int
+	mapping []byte // contains block, or is nil if that is on the Go heap
 }
 
 // NewArena returns an arena of size bytes, which must be at least the sum of
 // SizeOf over the arrays that will be allocated from it.
 func NewArena(size int) Arena {
 	if size >= minMapping {
-		if block, ok := mapMemory(size); ok {
-			return Arena{block: block, mapped: true}
+		// The bytes around the block are never touched, and so take no memory.
+		if mapping, ok := mapMemory(size + hugePage); ok {
+			block := mapping[-uintptr(unsafe.Pointer(&mapping[0]))%hugePage:][:size:size]
+			adviseHugePages(block)
+			return Arena{block: block, mapping: mapping}
 		}
 	}
 	return Arena{block: Bytes(make([]uint64, size/8))}
@@ -35,8 +41,8 @@ func (a *Arena) Block() []byte { return a.block }
 
 // Free invalidates every array in the arena.
 func (a *Arena) Free() {
-	if a.mapped {
-		unmapMemory(a.block)
+	if a.mapping != nil {
+		unmapMemory(a.mapping)
 	}
 	*a = Arena{}
 }

@@ -2,17 +2,37 @@
 
 package mem
 
-import "golang.org/x/sys/unix"
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
 
 func mapMemory(size int) ([]byte, bool) {
 	block, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	if err != nil {
-		return nil, false
-	}
-	adviseHugePages(block)
-	return block, true
+	return block, err == nil
 }
 
 // unmapMemory ignores an error, which leaks the block. Munmap can fail only when
 // the process is at the system's limit on mappings.
 func unmapMemory(block []byte) { _ = unix.Munmap(block) }
+
+func mapFile(file *os.File, size int) ([]byte, error) {
+	return unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED)
+}
+
+// adviseRandom turns reading ahead off or on. If the system refuses, reading is only slower.
+func adviseRandom(content []byte, random bool) {
+	advice := unix.MADV_NORMAL
+	if random {
+		advice = unix.MADV_RANDOM
+	}
+	_ = unix.Madvise(content, advice)
+}
+
+// stampOf allocates nothing, because each search calls it for each file.
+func stampOf(file *os.File) (stamp, error) {
+	var stat unix.Stat_t
+	err := unix.Fstat(int(file.Fd()), &stat)
+	return stamp{stat.Size, stat.Mtim.Nano()}, err
+}

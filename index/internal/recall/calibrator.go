@@ -20,6 +20,7 @@ package recall
 import (
 	"log/slog"
 	"math/bits"
+	"runtime"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
@@ -57,6 +58,9 @@ type Calibrator struct {
 	sampling bool      // a search is being repeated
 	resumeAt time.Time // no search is sampled before this time
 	sampler  sync.WaitGroup
+	// starting says that the sampler's goroutine has yet to get a processor.
+	starting atomic.Bool
+	taken    atomic.Int64 // counts the samples
 }
 
 // Class returns the class of the searches for k rows, or nil if k is too large to
@@ -80,6 +84,10 @@ type Replay func(stop *atomic.Bool) (_ Sample, ok bool)
 // that query is among the samples already, prepare. It calls both before it
 // returns, and then runs the Replay once, in the background.
 func (c *Calibrator) Observe(class *Class, features Features, hash func() uint64, prepare func() Replay) {
+	// If live searches keep every processor busy, the sampler runs only when one of them yields.
+	if c.starting.Load() {
+		runtime.Gosched()
+	}
 	class.mu.Lock()
 	defer class.mu.Unlock()
 	class.observe(features)
@@ -94,12 +102,14 @@ func (c *Calibrator) Observe(class *Class, features Features, hash func() uint64
 	if id, w := hash(), class.current(); !w.has(id) {
 		replay := prepare()
 		c.sampling = true
+		c.starting.Store(true)
 		c.sampler.Go(func() { c.sample(class, w, id, replay) })
 	}
 }
 
 // sample runs a replay, adds the result to a workload, and starts the sampler's pause.
 func (c *Calibrator) sample(class *Class, w *workload, hash uint64, replay Replay) {
+	c.starting.Store(false)
 	started := time.Now()
 	pause := time.Second // applies after a panic
 	defer func() {
@@ -116,6 +126,7 @@ func (c *Calibrator) sample(class *Class, w *workload, hash uint64, replay Repla
 	if ok {
 		sample.hash = hash
 		w.add(sample)
+		c.taken.Add(1)
 	}
 	pause = time.Duration(maxPause * class.maturity() * float64(time.Since(started)))
 }

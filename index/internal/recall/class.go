@@ -57,7 +57,7 @@ func (c *Class) Effort(k int, target float64, features Features, changes int64) 
 	if effort == Exact {
 		return Exact
 	}
-	distance := w.distance(features, knownBeforeSearch)
+	distance := w.queryDistance(features)
 	if distance > maxDistance {
 		return Exact
 	}
@@ -113,7 +113,7 @@ func (c *Class) drift() float64 {
 	if !w.usable() {
 		return 0
 	}
-	return max(0, w.distance(c.slow, featureCount)-chanceDrift)
+	return max(0, w.distance(c.slow)-chanceDrift)
 }
 
 // maturity decides how slowly the class is sampled. It rises from 0 to 1 as the

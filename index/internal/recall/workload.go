@@ -16,16 +16,21 @@ const (
 	confidence = 2
 	// The result may exceed the loss that the target allows by a tenth, but by no more than maxLeeway.
 	maxLeeway = 0.001
+	// At most one sample in unusualShare is unusual on each side of a feature.
+	unusualShare = 200
+	// The loss that is assumed beyond the samples' shrinks by lossDecay with each effort
+	// at which no sample has lost anything, down to leastAssumedLoss of its full size.
+	lossDecay, leastAssumedLoss = 0.6, 0.2
 )
 
-// A Sample is the outcome of repeating one search.
+// A Sample is the outcome of repeating one search. Its JSON is a stored format.
 type Sample struct {
-	K int
+	K int `json:"k"`
 	// Losses has, for each whole effort from 1 up, the share of the true best rows that the search missed.
-	Losses   [MaxEffort]float32
-	Features Features
+	Losses   [MaxEffort]float32 `json:"losses"`
+	Features Features           `json:"features"`
 	// Expires is the count of changes at which the rows differ too much from those that were searched.
-	Expires int64
+	Expires int64 `json:"expires"`
 
 	hash uint64 // identifies the query
 }
@@ -49,6 +54,9 @@ type workload struct {
 	meanLoss, lossBound [MaxEffort]float64
 	// The mean and the standard deviation of the samples' features.
 	mean, deviation Features
+	// below and above are the distances from the mean at which a single query starts to be
+	// unusual, divided by unusualDistance. They exceed the deviation for a skewed feature.
+	below, above Features
 }
 
 // usable reports whether there are enough samples for the statistics to be valid.
@@ -107,25 +115,46 @@ func (w *workload) summarize() {
 			features[i].Add(s.Features[i])
 		}
 	}
+	values := make([]float64, len(w.samples))
 	for i := range features {
 		const minDeviation = 0.02
 		w.mean[i], w.deviation[i] = features[i].Mean(), max(minDeviation, math.Sqrt(features[i].Variance()))
+		for n := range w.samples {
+			values[n] = w.samples[n].Features[i]
+		}
+		slices.Sort(values)
+		extremes := 1 + len(values)/unusualShare
+		w.below[i] = max(w.deviation[i], (w.mean[i]-values[extremes])/unusualDistance)
+		w.above[i] = max(w.deviation[i], (values[len(values)-1-extremes]-w.mean[i])/unusualDistance)
+	}
+	lossless := MaxEffort // from the effort with this index on, no sample has lost anything
+	for lossless > 0 && losses[lossless-1].Sum == 0 {
+		lossless--
 	}
 	bound := 0.0 // never lower than the bound at a higher effort
 	for i, loss := range slices.Backward(losses[:]) {
 		w.meanLoss[i] = loss.Mean()
-		// Searches that lose much are rare, so a small set of samples may have none.
-		// The bound therefore assumes one more sample, with a large loss.
-		loss.Add(1 / math.Sqrt(float64(w.samples[0].K)))
+		// Searches that lose much are rare, so a small set of samples may have none. The
+		// bound therefore assumes one more sample, with a large loss. Each step of effort
+		// about halves the losses that are seen, and so those that are not seen too.
+		loss.Add(max(leastAssumedLoss, math.Pow(lossDecay, float64(max(0, i+1-lossless)))) / math.Sqrt(float64(max(1, w.samples[0].K))))
 		bound = max(bound, loss.Mean()+confidence*loss.StandardError())
 		w.lossBound[i] = bound
 	}
 }
 
-// distance returns how far f is from the samples' mean, in standard deviations.
-// It looks at the first n features, and takes the one that is furthest.
-func (w *workload) distance(f Features, n int) (furthest float64) {
-	for i := range n {
+// queryDistance returns how far a query is from the samples, by the furthest of the features that are known before its search.
+func (w *workload) queryDistance(f Features) (furthest float64) {
+	for i := range knownBeforeSearch {
+		furthest = max(furthest, (f[i]-w.mean[i])/w.above[i], (w.mean[i]-f[i])/w.below[i])
+	}
+	return furthest
+}
+
+// distance returns how far the average features of some searches are from the samples'
+// mean, in standard deviations. It takes the feature that is furthest.
+func (w *workload) distance(f Features) (furthest float64) {
+	for i := range f {
 		furthest = max(furthest, math.Abs(f[i]-w.mean[i])/w.deviation[i])
 	}
 	return furthest
@@ -135,7 +164,7 @@ func (w *workload) distance(f Features, n int) (furthest float64) {
 // workload. The distance that it allows narrows as samples are added, and is
 // multiplied by share.
 func (w *workload) matches(average Features, share float64) bool {
-	return w.usable() && w.distance(average, featureCount) <= share*(0.8+3/math.Sqrt(float64(len(w.samples))))
+	return w.usable() && w.distance(average) <= share*(0.8+3/math.Sqrt(float64(len(w.samples))))
 }
 
 // effortFor returns the least effort that reaches a recall target. It interpolates

@@ -30,7 +30,7 @@ func (b *Bitmap) Add(f *Forward, slot int) {
 	}
 	b.words[slot>>6] |= 1 << (slot & 63)
 	b.count++
-	b.size += int(f.Rows[slot].Len) + rowOverhead
+	b.size += f.Rows[slot].Len() + rowOverhead
 }
 
 // share returns a copy that later additions do not affect.

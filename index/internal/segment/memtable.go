@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -18,6 +19,7 @@ type Memtable struct {
 	Segment
 
 	staged  []Entry
+	encoder encoder
 	vectors uint64   // counts the vectors that were checked for repeated terms
 	lastUse []uint64 // for each term, the value of vectors when the term last occurred
 }
@@ -94,25 +96,25 @@ func (m *Memtable) StageCopy(from *Segment, slot int) {
 // has, with its entries in any order. It discards the staged vector.
 func (m *Memtable) SameVector(in *Segment, slot int, v Vector) bool {
 	m.staged = in.decode(slot, m.staged)
-	unmatched := m.staged
+	slices.SortFunc(m.staged, func(a, b Entry) int { return cmp.Compare(a.Term, b.Term) })
+	unmatched := len(m.staged)
 	for i, weight := range v.Weights {
 		if weight == 0 {
 			continue
 		}
-		// The entries usually come in the order in which they were stored, so the first one matches.
-		term, rounded := v.Term(i), round(weight)
-		at := slices.IndexFunc(unmatched, func(e Entry) bool { return e.Weight == rounded && in.termName(e.Term) == term })
-		if at < 0 {
+		term, known := in.findTerm(v.Term(i))
+		at, found := slices.BinarySearchFunc(m.staged, term, func(e Entry, term uint32) int { return cmp.Compare(e.Term, term) })
+		if !known || !found || m.staged[at].Weight != round(weight) {
 			return false
 		}
-		unmatched[at] = unmatched[0]
-		unmatched = unmatched[1:]
+		m.staged[at].Weight = 0 // so that a term which v repeats does not match again
+		unmatched--
 	}
-	return len(unmatched) == 0
+	return unmatched == 0
 }
 
 // Add appends a row with the staged vector.
-func (m *Memtable) Add(key dict.Name, labels []uint32) { m.add(key, m.staged, labels) }
+func (m *Memtable) Add(key dict.Name, labels []uint32) { m.add(key, m.staged, labels, &m.encoder) }
 
 // Freeze returns the memtable's rows, for the caller to seal, and leaves the
 // memtable empty. The memtable goes on in the buffers of spare, which is either
@@ -123,22 +125,22 @@ func (m *Memtable) Freeze(spare *Core, vocabulary *Vocabulary) Segment {
 	if spare != nil {
 		m.Forward = spare.Forward
 	}
-	if m.Words == nil {
-		m.Words = make([]uint32, 0, len(frozen.Words)+len(frozen.Words)/8)
+	if m.Vectors == nil {
+		m.Vectors = make([]byte, 0, len(frozen.Vectors)+len(frozen.Vectors)/8)
 	}
 	m.clear()
 	m.Vocabulary = vocabulary
 	return frozen
 }
 
-// maxIdleWords is how large the buffers of a memtable may stay between transactions.
-const maxIdleWords = 1 << 16
+// maxIdleBytes is how large the buffers of a memtable may stay between transactions.
+const maxIdleBytes = 1 << 18
 
 // Reset empties the memtable at the end of a transaction, and frees its buffers if
 // they have grown large. It returns how many entries the memtable had.
 func (m *Memtable) Reset() (entries int) {
 	entries = m.entries
-	if cap(m.Words)+rowOverhead*cap(m.Rows)+cap(m.Keys.AllText())+cap(m.LocalTerms.AllText()) > maxIdleWords {
+	if cap(m.Vectors)+4*rowOverhead*cap(m.Rows)+cap(m.Keys.AllText())+cap(m.LocalTerms.AllText()) > maxIdleBytes {
 		*m = NewMemtable()
 	}
 	m.clear()
@@ -148,6 +150,6 @@ func (m *Memtable) Reset() (entries int) {
 func (m *Memtable) clear() {
 	m.Keys.Reset()
 	m.LocalTerms.Reset()
-	m.Rows, m.Words, m.Labels, m.entries, m.Longest = m.Rows[:0], m.Words[:0], m.Labels[:0], 0, 0
+	m.Rows, m.Vectors, m.Labels, m.entries, m.Longest = m.Rows[:0], m.Vectors[:0], m.Labels[:0], 0, 0
 	m.Vocabulary, m.Deleted = nil, Bitmap{}
 }

@@ -9,15 +9,17 @@ import (
 // Merge builds one core from the live rows of inputs, in their order, and returns
 // it with one reference. It gives up and returns nil once stop is set.
 func Merge(inputs []Segment, vocabulary *Vocabulary, alpha float64, stop *atomic.Bool) *Core {
-	entries := 0
+	entries, rows := 0, 0
 	for _, in := range inputs {
 		entries += in.entries - in.Deleted.size + rowOverhead*in.Deleted.count
+		rows += in.LiveRows()
 	}
-	scratch := mem.NewArena(mem.SizeOf[uint32](2 * entries)) // enough even if every row is wide
+	scratch := mem.NewArena(mem.SizeOf[byte](wideSize*entries + rows)) // enough even if every entry is wide
 	defer scratch.Free()
-	f := Forward{Vocabulary: vocabulary.IfWorthwhile(entries), Words: mem.Alloc[uint32](&scratch, 2*entries)[:0]}
+	f := Forward{Vocabulary: vocabulary.IfWorthwhile(entries), Vectors: scratch.Block()[:0]}
 
 	var row []Entry
+	var c encoder
 	var renumbered []uint32 // for each term of the input, its number in f plus 1, or 0 if it has none yet
 	for _, in := range inputs {
 		renumbered = mem.Resize(renumbered, in.Terms())
@@ -26,17 +28,19 @@ func Merge(inputs []Segment, vocabulary *Vocabulary, alpha float64, stop *atomic
 			if stop.Load() {
 				return nil
 			}
-			if in.Deleted.Has(slot) || f.addEncoded(&in.Forward, slot) {
+			if in.Deleted.Has(slot) {
 				continue
 			}
-			row = in.decode(slot, row)
+			if row = in.decode(slot, row); f.addEncoded(&in.Forward, slot, row) {
+				continue
+			}
 			for i, e := range row {
 				if renumbered[e.Term] == 0 {
 					renumbered[e.Term] = 1 + f.internTerm(in.termName(e.Term))
 				}
 				row[i].Term = renumbered[e.Term] - 1
 			}
-			f.add(in.Keys.Name(uint32(slot)), row, in.LabelsOf(slot))
+			f.add(in.Keys.Name(uint32(slot)), row, in.LabelsOf(slot), &c)
 		}
 	}
 	return invert(&f, alpha)

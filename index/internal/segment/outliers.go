@@ -16,15 +16,9 @@ const (
 func findOutliers(f *Forward) (outliers []uint16) {
 	maxExps := make([]int8, len(f.Rows)) // for each row, the exponent of its greatest weight
 	var histogram [256]int
-	var row []Entry
 	for slot, extent := range f.Rows {
-		if maxExps[slot] = extent.Exp; extent.Wide {
-			maxExps[slot], row = subnormal, f.decode(slot, row)
-			for _, e := range row {
-				maxExps[slot] = max(maxExps[slot], int8(exponent(e.Weight)))
-			}
-		}
-		if extent.Len > 0 {
+		if extent.Len() > 0 {
+			maxExps[slot] = int8(f.Row(slot).maxExponent())
 			histogram[int(maxExps[slot])-subnormal]++
 		}
 	}
@@ -33,7 +27,7 @@ func findOutliers(f *Forward) (outliers []uint16) {
 	for bin, count := range slices.Backward(histogram[:]) {
 		if above += count; above > len(f.Rows)/outlierShare+1 {
 			for slot, exp := range maxExps {
-				if int(exp)-subnormal >= bin+outlierExponent && f.Rows[slot].Len > 0 {
+				if int(exp)-subnormal >= bin+outlierExponent && f.Rows[slot].Len() > 0 {
 					outliers = append(outliers, uint16(slot))
 				}
 			}

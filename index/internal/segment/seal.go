@@ -1,7 +1,6 @@
 package segment
 
 import (
-	"encoding/binary"
 	"math"
 	"slices"
 	"sync/atomic"
@@ -13,9 +12,6 @@ import (
 // Seal builds a core from the rows of a memtable, and returns it with one
 // reference. Every row keeps its slot, deleted rows included, so the memtable's
 // deletion bitmap is valid for the core.
-//
-// Seal may overwrite f.Words. Afterwards, and meanwhile, only the keys, the labels
-// and the lengths of the rows may be read from f.
 func Seal(f *Forward, vocabulary *Vocabulary, alpha float64) *Core {
 	if f.Vocabulary == vocabulary.IfWorthwhile(f.entries) {
 		return invert(f, alpha)
@@ -24,68 +20,46 @@ func Seal(f *Forward, vocabulary *Vocabulary, alpha float64) *Core {
 	return Merge([]Segment{{Core: &Core{Forward: *f}}}, vocabulary, alpha, new(atomic.Bool))
 }
 
+// SealRows builds a core with one reference from the dictionaries and the labels of f,
+// which has no vectors yet. row returns the entries of each slot, with their weights rounded.
+func SealRows(f *Forward, alpha float64, row func(slot int) []Entry) *Core {
+	var c encoder
+	f.Rows = make([]Extent, f.Keys.Len())
+	for slot := range f.Rows {
+		f.Rows[slot] = c.appendRow(f, row(slot))
+	}
+	return invert(f, alpha)
+}
+
 // invert copies a forward index into a new core, and builds its posting lists.
 // This is the paper's algorithm 1 for one window, or its algorithm 3 if alpha is
-// below 1. It uses f.Words as scratch space.
+// below 1.
 func invert(f *Forward, alpha float64) *Core {
 	in := inverter{forward: f, alpha: alpha, terms: uint32(f.Terms()), outliers: findOutliers(f)}
 	in.measure()
-
-	c := &Core{File: NewFileName()}
-	c.Retain()
-	c.Memory = mem.NewArena(f.footprint() + mem.SizeOf[List](len(in.lists)) + mem.Size(in.pruned) +
-		mem.Size(in.outliers) + mem.SizeOf[uint16](len(f.Labels)) + mem.SizeOf[byte](in.postings*simd.PostingSize))
-	a := &c.Memory
-	lists, pruned := mem.Alloc[List](a, len(in.lists)), mem.Clone(a, in.pruned)
-	c.Lists = [2][]List{lists[:in.terms], lists[in.terms:]}
-	if pruned != nil {
-		c.Pruned = [2][]float32{pruned[:in.terms], pruned[in.terms:]}
-	}
-	c.Forward, c.Outliers = f.cloneInto(a), mem.Clone(a, in.outliers)
-	c.ByLabel = mem.Alloc[uint16](a, len(f.Labels))
+	lists, heads, tails := in.layOut()
+	c := NewCore(f, Shape{
+		Labels: len(f.Labels), NegativeLists: len(lists) - int(in.terms), Pruned: len(in.pruned) / 2, Outliers: len(in.outliers),
+		Parts: [Parts]int{heads, len(f.Vectors) + simd.Padding, tails},
+	}, 0, nil, 0)
+	c.File = NewFileName()
+	copy(c.Rows, f.Rows)
+	copy(c.Vectors, f.Vectors)
+	copy(c.Labels, f.Labels)
+	copy(c.Outliers, in.outliers)
+	copy(c.Lists[1], lists[copy(c.Lists[0], lists):])
+	copy(c.Pruned[1], in.pruned[copy(c.Pruned[0], in.pruned):])
 	c.sortByLabel()
-	c.Postings = mem.Alloc[byte](a, in.postings*simd.PostingSize)
-
-	// The postings are first split into partitions, and each partition is then
-	// sorted by itself. Neither step writes to more places at once than the
-	// CPU's cache can hold.
-	partitions := make([]uint32, (len(lists)+partitionLists-1)/partitionLists)
-	var next uint32
-	for i, l := range in.lists {
-		if i%partitionLists == 0 {
-			partitions[i/partitionLists] = next
-		}
-		lists[i] = List{Start: next * simd.PostingSize, Len: l.len, Max: l.max, CutoffScale: cutoffScale(l.len, len(f.Rows))}
-		next += l.len
-	}
 	c.ComputeTotals()
-	in.forward = &c.Forward
-	in.partition(f.Words, partitions)
-
-	var scratch []uint32
-	var start uint32
-	for i, end := range partitions {
-		scratch = mem.Resize(scratch, int(end-start))
-		storePartition(f.Words[start:end], scratch, lists[i*partitionLists:min(len(lists), (i+1)*partitionLists)], c.Postings)
-		start = end
-	}
+	in.storePostings(lists, &c.Postings)
 	return c
-}
-
-// cutoffScale returns the factor by which an approximate search multiplies its
-// cutoff in a list of this length. The best rows of a search have its rare terms
-// far more often than other rows do, so a short list is read further down.
-func cutoffScale(postings uint32, rows int) float32 {
-	const usualShare, fewestRows = 0.02, 4096
-	share := float64(postings) / float64(max(rows, fewestRows))
-	return float32(math.Sqrt(math.Sqrt(share / usualShare)))
 }
 
 // A partition holds the postings of partitionLists consecutive lists. While it is
 // sorted, a posting is one word: (list%partitionLists)<<24 | (MaxValue-value)<<16 | slot.
 const partitionLists = 256
 
-// An inverter turns rows into postings, in two passes: measure, then partition.
+// An inverter turns rows into postings, in two passes: measure, then storePostings.
 type inverter struct {
 	forward  *Forward
 	alpha    float64
@@ -100,7 +74,8 @@ type inverter struct {
 
 type listStats struct {
 	len uint32
-	max float32
+	// max is the bits of the greatest magnitude. They have the order of the magnitudes, and compare faster.
+	max uint32
 }
 
 // split divides a row into the entries that get postings and those that alpha prunes.
@@ -138,25 +113,56 @@ func measureRow(lists []listStats, terms uint32, entries []Entry) {
 	for _, e := range entries {
 		l := &lists[Sign(e.Weight)*terms+e.Term]
 		l.len++
-		if m := Magnitude(e.Weight); m > l.max {
-			l.max = m
-		}
+		l.max = max(l.max, math.Float32bits(Magnitude(e.Weight)))
 	}
 }
 
-// partition writes each posting to its partition of the array postings. On entry,
-// offsets holds where each partition starts, and on return where each ends.
-func (in *inverter) partition(postings, offsets []uint32) {
+// layOut returns the lists, in the order of in.lists, and the sizes of all their heads and of all their tails.
+func (in *inverter) layOut() (lists []List, heads, tails int) {
+	lists = make([]List, len(in.lists))
+	for i, stats := range in.lists {
+		l := newList(stats.len, math.Float32frombits(stats.max))
+		l.Head, l.Tail = uint32(heads), uint32(tails)
+		head, tail := l.Split()
+		lists[i], heads, tails = l, heads+int(simd.HeadSize(head)), tails+int(simd.TailSize(tail))
+	}
+	return lists, heads, tails
+}
+
+// storePostings fills the lists. It first splits the postings into partitions, and then
+// sorts each partition by itself. Neither step writes to more places at once than the CPU's cache can hold.
+func (in *inverter) storePostings(lists []List, to *simd.Postings) {
+	arena := mem.NewArena(mem.SizeOf[uint32](in.postings))
+	defer arena.Free()
+	postings := mem.Alloc[uint32](&arena, in.postings)
+	// offsets starts with where each partition starts, and ends with where each ends.
+	offsets, scales := make([]uint32, (len(lists)+partitionLists-1)/partitionLists), make([]float64, len(lists))
+	var next uint32
+	for i := range lists {
+		if i%partitionLists == 0 {
+			offsets[i/partitionLists] = next
+		}
+		next, scales[i] = next+lists[i].Len(), MaxValue/float64(lists[i].Max())
+	}
 	for slot := range in.forward.Rows {
 		kept, _ := in.split(slot)
-		in.partitionRow(postings, offsets, kept, uint32(slot))
+		partitionRow(postings, offsets, scales, in.terms, kept, uint32(slot))
+	}
+
+	var scratch []uint32
+	var start uint32
+	for i, end := range offsets {
+		scratch = mem.Resize(scratch, int(end-start))
+		storePartition(postings[start:end], scratch, lists[i*partitionLists:min(len(lists), (i+1)*partitionLists)], to)
+		start = end
 	}
 }
 
-func (in *inverter) partitionRow(postings, offsets []uint32, entries []Entry, slot uint32) {
+//go:noinline
+func partitionRow(postings, offsets []uint32, scales []float64, terms uint32, entries []Entry, slot uint32) {
 	for _, e := range entries {
-		list := Sign(e.Weight)*in.terms + e.Term
-		below := min(MaxValue-1, uint32(float64(Magnitude(e.Weight))*MaxValue/float64(in.lists[list].max))) // the value minus 1
+		list := Sign(e.Weight)*terms + e.Term
+		below := min(MaxValue-1, uint32(float64(Magnitude(e.Weight))*scales[list])) // the value minus 1
 		at := &offsets[list/partitionLists]
 		postings[*at] = list<<24 | (MaxValue-1-below)<<16 | slot
 		*at++
@@ -166,7 +172,7 @@ func (in *inverter) partitionRow(postings, offsets []uint32, entries []Entry, sl
 // storePartition sorts the postings of a partition by list, then by falling value,
 // then by slot, and writes each list to its place. The scratch array must be as
 // long as postings.
-func storePartition(postings, scratch []uint32, lists []List, to []byte) {
+func storePartition(postings, scratch []uint32, lists []List, to *simd.Postings) {
 	var byValue, byList [256]uint32
 	for _, p := range postings {
 		byValue[uint8(p>>16)]++
@@ -175,14 +181,15 @@ func storePartition(postings, scratch []uint32, lists []List, to []byte) {
 	for i, n := range &byValue {
 		byValue[i], values = values, values+n
 	}
-	for i, l := range lists {
-		byList[i], total = total, total+l.Len
+	for i := range lists {
+		byList[i], total = total, total+lists[i].Len()
 	}
 	radixPass(scratch, postings, &byValue, 16)
 	radixPass(postings, scratch, &byList, 24)
-	for _, l := range lists {
-		storeList(postings[:l.Len], to[l.Start:])
-		postings = postings[l.Len:]
+	for i := range lists {
+		n := lists[i].Len()
+		storeList(&lists[i], postings[:n], to)
+		postings = postings[n:]
 	}
 }
 
@@ -195,21 +202,5 @@ func radixPass(to, from []uint32, next *[256]uint32, shift uint) {
 		at := &next[uint8(p>>(shift&31))]
 		to[*at] = p
 		*at++
-	}
-}
-
-// storeList writes sorted postings in the block layout that package simd describes.
-func storeList(sorted []uint32, to []byte) {
-	const blockSize = simd.Block * simd.PostingSize
-	for ; len(sorted) >= simd.Block; sorted, to = sorted[simd.Block:], to[blockSize:] {
-		block := (*[blockSize]byte)(to)
-		for i, p := range (*[simd.Block]uint32)(sorted) {
-			block[i] = MaxValue - uint8(p>>16)
-			binary.LittleEndian.PutUint16(block[simd.Block+2*i:], uint16(p))
-		}
-	}
-	for i, p := range sorted {
-		to[i] = MaxValue - uint8(p>>16)
-		binary.LittleEndian.PutUint16(to[len(sorted)+2*i:], uint16(p))
 	}
 }

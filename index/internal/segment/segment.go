@@ -3,7 +3,7 @@
 // forward index, from row to terms, and posting lists, from term to rows. Merge
 // combines segments, and a Snapshot lists those of one commit.
 //
-// The package knows nothing of queries, files or transactions, and takes no
+// The package knows nothing of queries, file formats or transactions, and takes no
 // locks: its caller decides when to seal and merge, and orders the writes.
 //
 // Invariants:
@@ -11,6 +11,7 @@
 //   - A sealed Core never changes. Deleting a row only sets a bit in a Bitmap,
 //     and does not affect the copies that Share returned earlier.
 //   - A Core's memory is freed when its last reference is released.
+//   - The parts of a Core that are on disk are touched only under a guard; see mem.Guard.
 //   - Weights are rounded once, as they enter a memtable. Rounding them again
 //     changes nothing, so merges add no error.
 package segment
@@ -21,14 +22,12 @@ import (
 
 	"github.com/pgsindi/pgsindi/index/internal/dict"
 	"github.com/pgsindi/pgsindi/index/internal/mem"
+	"github.com/pgsindi/pgsindi/simd"
 )
 
 // MaxSize limits a segment's Forward.Size, which bounds the time and the memory
 // of a merge. A segment of long rows reaches it before its window is full.
 const MaxSize = 1 << 24
-
-// MaxValue is the value of the heaviest posting in a list.
-const MaxValue = 255
 
 // A Segment is a Core together with the rows deleted from it as of some moment.
 // The writer and each snapshot have a Segment of their own for the same Core.
@@ -46,25 +45,17 @@ type Core struct {
 	// Pruned is indexed like Lists. It has the greatest magnitude among the weights
 	// that got no posting because of alpha, and is empty if alpha is 1.
 	Pruned   [2][]float32
-	Postings []byte   // the blocks of all lists, in the layout that package simd describes
+	Postings simd.Postings
 	ByLabel  []uint16 // for each label in turn, all slots, sorted by that label's value
 	Outliers []uint16 // the slots of the outlier rows, which have no postings; see findOutliers
 
 	File   string    // the name under which the core is saved
-	Memory mem.Arena // holds all of the core's arrays
+	Memory mem.Arena // holds the core's arrays, except for the parts that are on disk
+	OnDisk int       // how many of the Parts are read from Mapped
+	Mapped *mem.File // nil if OnDisk is 0
 
 	localPostings int // how many postings belong to terms outside the vocabulary
 	refs          atomic.Int32
-}
-
-// A List describes the postings of one term and sign. A posting with value v
-// stands for a weight whose magnitude is from (v-1)/MaxValue to v/MaxValue of Max.
-// Saved files hold this struct as it lies in memory.
-type List struct {
-	Start       uint32  // the offset in Core.Postings, in bytes
-	Len         uint32  // the number of postings
-	Max         float32 // the greatest magnitude of a weight in the list
-	CutoffScale float32 // see cutoffScale
 }
 
 // FileNameLength is the length of a name that NewFileName returns. It is part of the file format.
@@ -73,22 +64,38 @@ const FileNameLength = 26
 // NewFileName returns a random name, made of capital letters and digits.
 func NewFileName() string { return rand.Text()[:FileNameLength] }
 
-// ComputeTotals derives the core's counts from its arrays, once those are filled.
+// ComputeTotals derives the core's counts from its arrays, once those are filled. It
+// also tells the vocabulary of the core's greatest weights.
 func (c *Core) ComputeTotals() {
 	c.entries, c.Longest, c.localPostings = 0, 0, 0
 	for _, row := range c.Rows {
-		c.entries, c.Longest = c.entries+int(row.Len), max(c.Longest, int(row.Len))
+		c.entries, c.Longest = c.entries+row.Len(), max(c.Longest, row.Len())
 	}
-	for _, lists := range c.Lists {
-		for _, l := range lists[min(len(lists), c.Vocabulary.Len()):] {
-			c.localPostings += int(l.Len)
+	shared := c.Vocabulary.Len()
+	for sign, lists := range c.Lists {
+		for term := range lists {
+			if term < shared {
+				c.Vocabulary.raiseMaxWeight(term, lists[term].Max())
+			} else {
+				c.localPostings += int(lists[term].Len())
+			}
+		}
+		for term, weight := range c.Pruned[sign][:min(shared, len(c.Pruned[sign]))] {
+			c.Vocabulary.raiseMaxWeight(term, weight)
 		}
 	}
 }
 
-// Bytes returns the memory that the core takes, without its vocabulary. A core that
-// is not sealed yet has no arena, and consists of its forward index.
-func (c *Core) Bytes() int { return max(len(c.Memory.Block()), c.footprint()) }
+// Sealed reports whether the core has postings. If not, it is a memtable.
+func (c *Core) Sealed() bool { return c.File != "" }
+
+// Bytes returns the memory that the core takes, without its vocabulary and its parts on disk.
+func (c *Core) Bytes() int {
+	if !c.Sealed() {
+		return c.footprint()
+	}
+	return len(c.Memory.Block())
+}
 
 // Retain adds a reference.
 func (c *Core) Retain() { c.refs.Add(1) }
@@ -97,6 +104,7 @@ func (c *Core) Retain() { c.refs.Add(1) }
 func (c *Core) Release() {
 	if c.refs.Add(-1) == 0 {
 		c.Memory.Free()
+		c.Mapped.Close()
 	}
 }
 

@@ -14,6 +14,9 @@ type Snapshot struct {
 	Longest  int // the most entries in any row
 	Terms    int // the most terms in any segment
 
+	Mapped    []*mem.File // the files from which segments read some of their parts
+	DiskBytes int64       // the size of those parts
+
 	bytes int64
 }
 
@@ -23,6 +26,9 @@ func (s *Snapshot) Add(seg *Segment) {
 	s.Rows += seg.LiveRows()
 	s.Longest, s.Terms = max(s.Longest, seg.Longest), max(s.Terms, seg.Terms())
 	s.bytes += int64(len(seg.Memory.Block()) + mem.Size(seg.Deleted.words))
+	if seg.Mapped != nil {
+		s.Mapped, s.DiskBytes = append(s.Mapped, seg.Mapped), s.DiskBytes+int64(seg.DiskBytes())
+	}
 }
 
 // ReleaseSegments drops the snapshot's reference to each of its segments.
@@ -46,7 +52,7 @@ func (s *Snapshot) Vocabularies() (all []*Vocabulary) {
 func (s *Snapshot) Bytes() int64 {
 	bytes := s.bytes
 	for _, v := range s.Vocabularies() {
-		bytes += int64(v.Footprint() + mem.Size(v.byID))
+		bytes += int64(v.Bytes())
 	}
 	return bytes
 }

@@ -9,6 +9,9 @@ import (
 	"github.com/pgsindi/pgsindi/index/internal/dict"
 )
 
+// MaxEntries is the most entries in a vector.
+const MaxEntries = 16000
+
 // A Vector is a row or a query as the caller gave it. It has the fields of
 // index.Vector, which converts to it.
 type Vector struct {
@@ -88,6 +91,3 @@ func Sign(weight float32) uint32 { return math.Float32bits(weight) >> 31 }
 func Magnitude(weight float32) float32 {
 	return math.Float32frombits(math.Float32bits(weight) &^ (1 << 31))
 }
-
-// Pow2 returns 2^exp, for exp from -126 to 127.
-func Pow2(exp int) float32 { return math.Float32frombits(uint32(exp+127) << 23) }

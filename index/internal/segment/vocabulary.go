@@ -2,26 +2,34 @@ package segment
 
 import (
 	"cmp"
+	"math"
 	"slices"
+	"sync/atomic"
 
 	"github.com/pgsindi/pgsindi/index/internal/dict"
+	"github.com/pgsindi/pgsindi/index/internal/mem"
 )
 
-// A Vocabulary is an immutable dictionary of terms that large segments share, so
-// that a search looks up its terms once and not in each segment. The terms are
-// numbered by falling frequency, which keeps the common ones in few cache lines
-// of any array that is indexed by term.
+// A Vocabulary is a fixed dictionary of terms that large segments share, so
+// that a search looks up its terms once and not in each segment.
+//
+// The most frequent terms get the numbers that a packed entry can have. Among those,
+// the numbers follow the order in which Postgres stores the entries of a vector, so
+// that a row from there seldom has to be sorted.
 type Vocabulary struct {
 	dict.Dictionary
 	File string // the name under which the vocabulary is saved
-	// byID saves the writer from hashing small ids. It has each id's number
+	// byID saves hashing small ids. It has each id's number
 	// plus 1, or 0 if the id is not in the vocabulary.
 	byID []uint32
+	// maxWeights has, for each term, the bits of the greatest magnitude that it has
+	// ever had in a core, outliers aside. It is the only field that changes.
+	maxWeights []atomic.Uint32
 }
 
 // NewVocabulary returns a vocabulary of the given terms.
 func NewVocabulary(file string, terms dict.Dictionary) *Vocabulary {
-	v := &Vocabulary{Dictionary: terms, File: file, byID: make([]uint32, 0, 2*terms.Len())}
+	v := &Vocabulary{Dictionary: terms, File: file, byID: make([]uint32, 0, 2*terms.Len()), maxWeights: make([]atomic.Uint32, terms.Len())}
 	for id := range uint32(cap(v.byID)) {
 		if number, ok := v.Find(dict.ID(id)); ok {
 			v.byID = v.byID[:id+1]
@@ -37,6 +45,34 @@ func (v *Vocabulary) Len() int {
 		return 0
 	}
 	return v.Dictionary.Len()
+}
+
+// Bytes returns the memory that the vocabulary takes.
+func (v *Vocabulary) Bytes() int { return v.Footprint() + mem.Size(v.byID) + mem.Size(v.maxWeights) }
+
+// FindTerm returns the number of term i of a vector. A nil vocabulary has no terms.
+func (v *Vocabulary) FindTerm(vector *Vector, i int) (number uint32, ok bool) {
+	switch {
+	case v == nil:
+		return 0, false
+	case i < len(vector.IDs) && int64(vector.IDs[i]) < int64(len(v.byID)):
+		number = v.byID[vector.IDs[i]]
+		return number - 1, number != 0
+	}
+	return v.Find(vector.Term(i))
+}
+
+// MaxWeight returns an upper bound on the magnitude of a term's weight in all cores that
+// use the vocabulary, outliers aside. With it a search can drop a term without looking at its lists.
+func (v *Vocabulary) MaxWeight(term uint32) float32 {
+	return math.Float32frombits(v.maxWeights[term].Load())
+}
+
+func (v *Vocabulary) raiseMaxWeight(term int, magnitude float32) {
+	bits, at := math.Float32bits(magnitude), &v.maxWeights[term]
+	for old := at.Load(); old < bits && !at.CompareAndSwap(old, bits); {
+		old = at.Load()
+	}
 }
 
 // IfWorthwhile returns v if a segment with this many entries should use it, and
@@ -76,11 +112,27 @@ func (s *Segment) BuildVocabulary(window int) *Vocabulary {
 		return nil
 	}
 	slices.SortFunc(terms, func(a, b uint32) int { return cmp.Compare(counts[b], counts[a]) })
+	slices.SortFunc(terms[:min(len(terms), maxPackedTerm+1)], func(a, b uint32) int { return storedOrder(s.termName(a), s.termName(b)) })
 	var names dict.Dictionary
 	for _, term := range terms {
 		names.Add(s.termName(term))
 	}
 	return NewVocabulary(NewFileName(), names)
+}
+
+// storedOrder compares ids as pgvector's sparsevec orders them, and tokens as jsonb orders its keys.
+func storedOrder(a, b dict.Name) int {
+	aText, aIsText := a.Text()
+	bText, bIsText := b.Text()
+	switch {
+	case aIsText && bIsText:
+		return cmp.Or(cmp.Compare(len(aText), len(bText)), cmp.Compare(aText, bText))
+	case aIsText:
+		return 1
+	case bIsText:
+		return -1
+	}
+	return cmp.Compare(a.ID(), b.ID())
 }
 
 // FitsVocabulary reports whether at most a third of the core's entries have terms outside its vocabulary.

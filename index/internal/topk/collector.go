@@ -11,9 +11,15 @@ const aboveZero = math.SmallestNonzeroFloat64
 
 var negativeInfinity = math.Inf(-1)
 
+// A rowID locates a row in the snapshot.
+type rowID struct {
+	segment int32
+	slot    uint16
+}
+
 // A scoredRow is a reordered row. Its true score is from lower to upper.
 type scoredRow struct {
-	candidate
+	rowID
 	score, lower, upper float64
 }
 
@@ -46,12 +52,8 @@ func (b *collector) exclude(upper float64) {
 	}
 }
 
-// offer keeps a row if it may be among the best k.
-func (b *collector) offer(row scoredRow) {
-	if row.upper < b.threshold {
-		b.exclude(row.upper)
-		return
-	}
+// add keeps a row whose upper bound reaches the threshold.
+func (b *collector) add(row scoredRow) {
 	b.lowers.add(row.lower)
 	b.threshold = cmp.Or(b.lowers.kth(), aboveZero)
 	b.rows = append(b.rows, row)

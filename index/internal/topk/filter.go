@@ -12,7 +12,7 @@ const (
 	// most one row in fewShare passes, or at most fewPerHit rows for each of the k wanted.
 	fewShare, fewPerHit = 200, 8
 	// A filter is selective in a segment if it passes less than one row in selectiveShare.
-	selectiveShare = 16
+	selectiveShare = 4
 )
 
 // A Condition holds for the rows in which a label has one of Values. The values
@@ -26,7 +26,8 @@ type Condition struct {
 type filter struct {
 	where   []Condition
 	among   []segment.Bitmap
-	passing int // an upper bound on the live rows that pass
+	passing int        // an upper bound on the live rows that pass
+	slots   [][]uint16 // the backing array of each segmentState.possible
 }
 
 // Filtered reports whether the request has conditions or a subset.
@@ -35,42 +36,56 @@ func (s *Searcher) Filtered() bool { return len(s.filter.where) > 0 || s.filter.
 // Passing returns an upper bound on the number of live rows that pass the filter.
 func (s *Searcher) Passing() int { return s.filter.passing }
 
-// countPassing bounds the rows that pass in each segment, by the rows that pass
-// the narrowest of the conditions and the subset there.
-func (s *Searcher) countPassing() {
-	f := &s.filter
+// setFilter takes the filter, and bounds the rows that pass it in each segment, by the
+// rows that pass the narrowest of the conditions and the subset there.
+func (s *Searcher) setFilter(where []Condition, among []segment.Bitmap) {
+	f := filter{where: where, among: among, slots: s.filter.slots[:0]}
 	for i := range s.segments {
 		seg, state := &s.segments[i], &s.states[i]
-		if state.passing = len(seg.Rows); f.among != nil {
-			state.passing = f.among[i].Len()
+		if state.passing = len(seg.Rows); among != nil {
+			state.passing = among[i].Len()
 		}
-		for at, c := range f.where {
-			n := 0
+		for _, c := range where {
+			from, n := len(f.slots), 0
 			for _, value := range c.Values {
-				n += len(seg.SlotsWith(c.Label, value))
+				if slots := seg.SlotsWith(c.Label, value); len(slots) > 0 {
+					f.slots, n = append(f.slots, slots), n+len(slots)
+				}
 			}
-			if n < state.passing || f.among == nil && at == 0 {
-				state.passing, state.narrowest = n, &f.where[at]
+			if n < state.passing {
+				state.passing, state.possible = n, f.slots[from:]
 			}
 		}
-		f.passing += min(state.passing, seg.LiveRows())
+		state.passing = min(state.passing, seg.LiveRows())
+		f.passing += state.passing
 	}
+	s.filter = f
 }
 
-// eachPossible visits the slots that countPassing counted in segment i. They
-// include every row that passes, but each must still be checked with passes.
-func (s *Searcher) eachPossible(i int, visit func(slot int)) {
-	if c := s.states[i].narrowest; c != nil {
-		for _, value := range c.Values {
-			for _, slot := range s.segments[i].SlotsWith(c.Label, value) {
-				visit(int(slot))
+// eachPossible visits the slots that setFilter counted in segment i, until visit returns
+// false. They include every row that passes, but each must still be checked with passes.
+func (s *Searcher) eachPossible(i int, visit func(slot int) (more bool)) {
+	switch state := &s.states[i]; {
+	case state.passing == 0:
+	case state.possible != nil:
+		for _, slots := range state.possible {
+			for _, slot := range slots {
+				if !visit(int(slot)) {
+					return
+				}
 			}
 		}
-		return
-	}
-	for at, word := range s.filter.among[i].Words() {
-		for ; word != 0; word &= word - 1 {
-			visit(at<<6 + bits.TrailingZeros64(word))
+	case s.filter.among != nil:
+		for at, word := range s.filter.among[i].Words() {
+			for ; word != 0; word &= word - 1 {
+				if !visit(at<<6 + bits.TrailingZeros64(word)) {
+					return
+				}
+			}
+		}
+	default:
+		for slot := 0; slot < len(s.segments[i].Rows) && visit(slot); {
+			slot++
 		}
 	}
 }
@@ -89,55 +104,7 @@ func (s *Searcher) passes(i, slot int) bool {
 	return true
 }
 
-// keepPassing removes from the collected words of segment i the rows that are deleted or do not pass.
-func (s *Searcher) keepPassing(i int, words []int32) []int32 {
-	if s.segments[i].Deleted.Len() == 0 && !s.Filtered() {
-		return words
-	}
-	kept := words[:0]
-	for _, word := range words {
-		if s.passes(i, int(uint16(word))) {
-			kept = append(kept, word)
-		}
-	}
-	return kept
-}
-
-// selective reports whether so few rows of segment i pass that collectSelective is the fastest way to collect.
-func (s *Searcher) selective(i int) bool {
-	return s.states[i].passing < len(s.segments[i].Rows)/selectiveShare
-}
-
-// collectSelective does what collectRange does for the whole segment, but reads
-// only the sums of the rows that may pass.
-func (s *Searcher) collectSelective(i, floor int) []int32 {
-	s.found = s.found[:0]
-	s.eachPossible(i, func(slot int) {
-		if sum := s.sums[slot]; int(sum) >= floor {
-			s.found = append(s.found, int32(sum)<<16|int32(slot))
-		}
-	})
-	clear(s.sums[:len(s.segments[i].Rows)])
-	return s.keepPassing(i, s.found)
-}
-
 // FewPass reports whether there is a filter, and so few rows pass it that SearchPassing is faster than Search.
 func (s *Searcher) FewPass() bool {
 	return s.Filtered() && (s.filter.passing <= s.liveRows/fewShare || s.filter.passing/fewPerHit <= s.best.k)
-}
-
-// SearchPassing is an exact search that reads no postings. It reorders every row
-// that passes the filter, which the request must have.
-func (s *Searcher) SearchPassing() {
-	s.filter.passing = 0
-	for i := range s.segments {
-		s.batch = s.batch[:0]
-		s.eachPossible(i, func(slot int) {
-			if s.passes(i, slot) {
-				s.batch = append(s.batch, candidate{segment: int32(i), slot: uint16(slot), sum: noSum})
-			}
-		})
-		s.reorder(s.batch)
-		s.filter.passing += len(s.batch)
-	}
 }

@@ -1,7 +1,5 @@
 package topk
 
-import "cmp"
-
 // A scoreHeap is a top-k heap: it keeps the k greatest of the scores that are added to it.
 type scoreHeap struct {
 	k      int
@@ -29,30 +27,14 @@ func (h *scoreHeap) kth() float64 {
 	return h.scores[0]
 }
 
-// greatest moves the n greatest words to the front, in no particular order, and returns them.
-func greatest(words []int32, n int) []int32 {
-	if len(words) <= n {
-		return words
-	}
-	best, others := words[:n], words[n:]
-	heapify(best)
-	for i, word := range others {
-		if least := best[0]; word > least {
-			others[i] = least
-			siftDown(best, 0, word)
-		}
-	}
-	return best
-}
-
-func heapify[T cmp.Ordered](heap []T) {
+func heapify(heap []float64) {
 	for at := len(heap)/2 - 1; at >= 0; at-- {
 		siftDown(heap, at, heap[at])
 	}
 }
 
 // siftDown replaces an element of a min-heap with value, and moves that down to where it belongs.
-func siftDown[T cmp.Ordered](heap []T, at int, value T) {
+func siftDown(heap []float64, at int, value float64) {
 	for child := 2*at + 1; child < len(heap); child = 2*at + 1 {
 		if other := child + 1; other < len(heap) {
 			var right int // this form compiles without a branch, which the CPU would often mispredict

@@ -1,74 +1,97 @@
 package topk
 
-import "github.com/pgsindi/pgsindi/index/internal/mem"
+import (
+	"math"
 
-// The pool holds the candidates that wait to be reordered. They wait because the
-// threshold keeps rising during the scan, so that many of them never need to be.
-const (
-	// The pool is drained before the end of the scan if it grows beyond
-	// poolLimit + poolLimitPerRow*k candidates.
-	poolLimit, poolLimitPerRow = 1 << 15, 256
-	// ranks is the number of buckets into which the pool is sorted.
-	ranks = 32
-	// minRound is how many candidates drainPool reorders in each of its first rounds.
-	minRound = 16
+	"github.com/pgsindi/pgsindi/index/internal/mem"
 )
 
-// drainPool reorders the candidates in the pool, the most promising first. It works
-// in rounds, because each round raises the threshold and refines the margin, which
-// rules out more of the remaining candidates.
-func (s *Searcher) drainPool() {
-	waiting := s.sortPool()
-	s.pool = s.pool[:0]
-	for done := 0; len(waiting) > 0; done += len(s.batch) {
-		s.batch = s.batch[:0]
-		width := s.margin.width()
-		for len(waiting) > 0 && len(s.batch) < max(minRound, done/2) {
-			c := waiting[0]
-			waiting = waiting[1:]
-			state := &s.states[c.segment]
-			if state.estimate(int(c.sum))+s.margin.maxResidual(state, width) >= s.best.threshold {
-				s.batch = append(s.batch, c)
-			} else {
-				s.excludeSums(state, int(c.sum))
-			}
-		}
-		s.reorder(s.batch)
-	}
+// A candidate is a row that may be worth reordering.
+type candidate struct {
+	// key is the score that the row's sum stands for, or zero if it has no sum. In an
+	// exact search, it includes the most that the skipped postings can add.
+	key float32
+	rowID
 }
 
-// sortPool drops the candidates that can no longer reach the threshold, and returns
-// the others, the most promising first. A candidate is the more promising the less
-// of its segment's margin it needs to reach the threshold. It is a counting sort.
-func (s *Searcher) sortPool() []candidate {
-	s.poolRanks = mem.Resize(s.poolRanks, len(s.pool))
-	kept := s.pool[:0]
-	var starts [ranks]int
-	current, floor, ranksPerSum := int32(-1), 0, 0.0
-	for _, c := range s.pool {
-		state := &s.states[c.segment]
-		if c.segment != current {
-			current, floor = c.segment, s.floor(state)
-			ranksPerSum = ranks / float64(max(1, state.leastSum(s.threshold(), s.margin.expectedResidual(state))-floor))
+// A key's bucket is the upper bits of its float32, so the keys in a bucket differ by less than 2%.
+const bucketShift, buckets = 17, 1 << (31 - 17)
+
+func bucketOf(key float32) int { return int(math.Float32bits(key) >> bucketShift & (buckets - 1)) }
+
+// leastKey returns the least key of a bucket.
+func leastKey(bucket int) float64 {
+	return float64(math.Float32frombits(uint32(bucket) << bucketShift))
+}
+
+// A pool holds the candidates that wait to be reordered. They wait because most of them
+// never need to be, once the best of all segments have been. It keeps a histogram of their keys.
+type pool struct {
+	candidates, sorted []candidate
+	counts             [buckets]int32
+	low, high          int // the first and the last bucket in use
+}
+
+func (p *pool) size() int { return len(p.candidates) }
+
+func (p *pool) add(c candidate) {
+	bucket := bucketOf(c.key)
+	if len(p.candidates) == 0 {
+		p.low, p.high = bucket, bucket
+	}
+	p.counts[bucket]++
+	p.low, p.high = min(p.low, bucket), max(p.high, bucket)
+	p.candidates = append(p.candidates, c)
+}
+
+// keysAt returns about the keys at two ranks, counted from 1 for the greatest. It
+// returns zero for a rank that the pool does not reach.
+func (p *pool) keysAt(first, second int) (atFirst, atSecond float64) {
+	bucket, seen := p.high+1, 0
+	keyAt := func(rank int) float64 {
+		if rank > len(p.candidates) {
+			return 0
 		}
-		if int(c.sum) < floor {
-			s.excludeSums(state, int(c.sum))
-			continue
+		for seen < rank {
+			bucket--
+			seen += int(p.counts[bucket])
 		}
-		rank := max(0, ranks-1-int(float64(int(c.sum)-floor)*ranksPerSum))
-		s.poolRanks[len(kept)] = uint8(rank)
-		kept = append(kept, c)
-		starts[rank]++
+		return leastKey(bucket)
 	}
-	total := 0
-	for rank, n := range starts {
-		starts[rank] = total
-		total += n
+	return keyAt(first), keyAt(max(first, second))
+}
+
+// drain empties the pool, and returns its candidates by falling bucket. It is a counting sort.
+func (p *pool) drain() []candidate {
+	if len(p.candidates) == 0 {
+		return nil
 	}
-	s.sortedPool = mem.Resize(s.sortedPool, len(kept))
-	for at, c := range kept {
-		s.sortedPool[starts[s.poolRanks[at]]] = c
-		starts[s.poolRanks[at]]++
+	var start int32
+	for bucket := p.high; bucket >= p.low; bucket-- {
+		p.counts[bucket], start = start, start+p.counts[bucket]
 	}
-	return s.sortedPool
+	sorted := mem.Resize(p.sorted, len(p.candidates))
+	for _, c := range p.candidates {
+		at := &p.counts[bucketOf(c.key)]
+		sorted[*at] = c
+		*at++
+	}
+	clear(p.counts[p.low : p.high+1])
+	p.candidates, p.sorted = p.candidates[:0], sorted
+	return sorted
+}
+
+// reorderPool empties the pool. It reorders the candidates best first, until the
+// margin can no longer lift one to the threshold.
+func (s *Searcher) reorderPool() {
+	waiting := s.pool.drain()
+	s.prefetchFirstRows(waiting)
+	for len(waiting) > 0 {
+		needed := s.best.threshold - s.margin.width()
+		if upper := leastKey(bucketOf(waiting[0].key) + 1); upper < needed {
+			s.margin.dropped = max(s.margin.dropped, upper)
+			return
+		}
+		waiting = s.reorderNext(waiting, needed)
+	}
 }

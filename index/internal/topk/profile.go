@@ -28,17 +28,22 @@ func (s *Searcher) Profile() Profile {
 	if len(s.segments) == 0 {
 		return p
 	}
-	p.MaxScore = s.open(0, len(s.query))
-	p.Density = float64(s.openPostings()) / float64(len(s.segments[0].Rows))
-	// A list's CutoffScale grows with its length. Rarity compares the plain mean of
+	// A list's cutoffScale grows with its length. Rarity compares the plain mean of
 	// the scales with their mean weighted by the query.
-	var weights, scales, weighted float64
-	for _, c := range s.cursors {
-		weight, scale := c.max/float64(c.list.Max), float64(c.list.CutoffScale)
-		weights, scales, weighted = weights+weight, scales+scale, weighted+weight*scale
+	seg, state := s.segments[0].Core, s.matchTerms(0)
+	var lists, postings, weights, scales, weighted float64
+	perRow := sharePerPosting(seg)
+	for _, matches := range [2][]match{s.translations[state.translation].matches, state.local} {
+		for _, m := range matches {
+			if list := m.list(seg, 0); list != nil && list.Len() > 0 {
+				weight, scale := float64(segment.Magnitude(m.Weight)), float64(cutoffScale(list.Len(), perRow))
+				lists, postings, p.MaxScore = lists+1, postings+float64(list.Len()), p.MaxScore+weight*float64(list.Max())
+				weights, scales, weighted = weights+weight, scales+scale, weighted+weight*scale
+			}
+		}
 	}
-	if len(s.cursors) > 0 {
-		p.Rarity = scales / float64(len(s.cursors)) / (weighted / weights)
+	if p.Density = postings / float64(len(seg.Rows)); lists > 0 {
+		p.Rarity = scales / lists / (weighted / weights)
 	}
 	return p
 }
@@ -62,7 +67,7 @@ func (s *Searcher) Hash() uint64 {
 	const multiplier = 0x9e3779b97f4a7c15
 	hash := uint64(s.best.k)
 	for _, e := range s.query {
-		h := (s.terms.Hash(e.Term) ^ uint64(math.Float32bits(e.Weight))) * multiplier
+		h := (s.vector.Term(int(e.Term)).Hash() ^ uint64(math.Float32bits(e.Weight))) * multiplier
 		hash += h ^ h>>29
 	}
 	for _, c := range s.filter.where {

@@ -1,47 +1,50 @@
 package topk
 
-import "math"
+import (
+	"math"
+
+	"github.com/pgsindi/pgsindi/index/internal/mem"
+)
 
 // These constants decide which postings an exact search skips. If they fit the
 // data badly, the search is slower, but still exact.
-const (
+var (
 	// The skipped postings add at most exactSkip of the threshold to any row. This is
 	// below 1, so every row that reaches the threshold has a posting that is read.
-	exactSkip = 0.4
+	exactSkip = tune("ES", 0.4)
 	// A list of at most shortList postings is read whole, because fetching its start
 	// costs more than reading the rest.
-	shortList = 32
+	shortList = uint32(32)
 	// decay models the weights of a list: the share of its postings that exceed x
 	// times its greatest weight is exp(-decay*x).
-	decay = 7
+	decay = tune("DC", 7)
 	// Skipping loosens the bounds on the scores, so that more rows must be reordered.
 	// Bounds that are looser by the whole threshold cost as much as reading
 	// looseBoundCost postings for each row of the segment.
-	looseBoundCost = 0.3
+	looseBoundCost = tune("LB", 0.3)
 )
 
-// pruneExact sets how much of each list an exact search skips in the open segment
-// i. The threshold must be positive.
+// pruneExact sets how much of each list an exact search skips in segment i, which is open.
 //
 // Skipping a list's postings up to some product makes each sum uncertain by that
 // product. The search has a budget for this uncertainty, and spends it where it
 // saves the most postings: it skips each list up to the point where the list's
 // postings, per unit of score, thin out to a level that is common to all lists.
 // A bisection finds the lowest level that fits the budget and is worth its cost.
-func (s *Searcher) pruneExact(i int) {
-	budget := exactSkip*s.best.threshold - s.states[i].skipped
-	if budget <= 0 {
+func (s *Searcher) pruneExact(i int, threshold float64) {
+	budget := exactSkip*threshold - s.states[i].skipped
+	if budget <= aboveZero {
 		return
 	}
 	// Densities and levels are logarithms of postings per unit of score, divided by decay.
-	price := looseBoundCost * float64(len(s.segments[i].Rows)) / s.best.threshold
+	price := looseBoundCost * float64(len(s.segments[i].Rows)) / threshold
 	low, high := math.Log(price)/decay, negativeInfinity
-	for at := range s.cursors {
-		c := &s.cursors[at]
-		c.density = negativeInfinity
-		if postings := c.list.Len; postings > shortList {
-			c.density = math.Log(decay*float64(postings)/c.max) / decay // among the list's lowest weights
-			high = max(high, c.density)
+	s.densities = mem.Resize(s.densities, len(s.positives))
+	for at, c := range s.positives {
+		s.densities[at] = negativeInfinity
+		if postings := c.postings.Len(); postings > shortList {
+			s.densities[at] = math.Log(decay*float64(postings)/c.max) / decay // among the list's lowest weights
+			high = max(high, s.densities[at])
 		}
 	}
 	if s.skipDownTo(low) <= budget {
@@ -60,9 +63,9 @@ func (s *Searcher) pruneExact(i int) {
 // skipDownTo sets each cursor to skip its list's lowest weights, up to where their
 // density falls to level. It returns how much of the budget that takes.
 func (s *Searcher) skipDownTo(level float64) (spent float64) {
-	for at := range s.cursors {
-		c := &s.cursors[at]
-		switch c.skip = c.density - level; {
+	for at := range s.positives {
+		c := &s.positives[at]
+		switch c.skip = s.densities[at] - level; {
 		case c.skip < 0:
 			c.skip = 0
 		case c.skip > 1:
@@ -73,15 +76,16 @@ func (s *Searcher) skipDownTo(level float64) (spent float64) {
 	return spent
 }
 
-// pruneApproximate sets how much of each list an approximate search skips in the
-// open segment i. It skips the products below a cutoff, which is a share of the threshold.
-func (s *Searcher) pruneApproximate(i int) {
-	cutoff := s.margin.cutoffShare * s.threshold()
-	s.states[i].cutoff = cutoff
-	for at := range s.cursors {
-		c := &s.cursors[at]
-		if c.skip = cutoff * float64(c.list.CutoffScale) / c.max; c.skip > 1 {
-			c.skip = 1
+// pruneApproximate sets how much of each list an approximate search skips in segment
+// i, which is open. It skips the products below a cutoff, which is scaled by the list's length.
+func (s *Searcher) pruneApproximate(i int, cutoff float64) {
+	perRow := sharePerPosting(s.segments[i].Core)
+	for _, cursors := range [2][]cursor{s.positives, s.negatives} {
+		for at := range cursors {
+			c := &cursors[at]
+			if c.skip = cutoff * float64(cutoffScale(c.postings.Len(), perRow)) / c.max; c.skip*tOpen > 1 {
+				c.skip = 1
+			}
 		}
 	}
 }

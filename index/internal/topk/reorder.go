@@ -1,69 +1,190 @@
 package topk
 
 import (
-	"slices"
+	"math"
+	"unsafe"
 
+	"github.com/pgsindi/pgsindi/index/internal/mem"
 	"github.com/pgsindi/pgsindi/index/internal/segment"
+	"github.com/pgsindi/pgsindi/simd"
 )
 
-// reorderBatch is the most rows that are passed to the kernel at once.
-const reorderBatch = 128
+// reorderBatch is how many rows are scored at once. Meanwhile the vectors of the
+// next batch are prefetched, and the extents of the batch after that.
+const reorderBatch = 8
 
-// reorder scores candidates by their full vectors, and offers them to the collector.
+// A reorderedRow is an element of a linked list, which has the rows of one segment that have been reordered.
+type reorderedRow struct {
+	previous int32 // the next element's index in Searcher.reordered plus 1, or 0
+	slot     uint16
+}
+
+// A reorderer multiplies rows by the query. A kernel picks out the entries of the
+// rows whose terms may be in the query, and the dense query has the weights for those.
+type reorderer struct {
+	filter simd.Filter
+	// weights is indexed by the term numbers of one segment. It is zero except for the entries in shared and local.
+	weights       []float32
+	shared, local []match
+
+	rows    [reorderBatch]segment.Row
+	packed  [reorderBatch]simd.Row
+	ends    [reorderBatch]int32
+	matches simd.Matches
+}
+
+func (r *reorderer) start(snapshot *segment.Snapshot) {
+	room := reorderBatch*snapshot.Longest + simd.Padding
+	r.matches.Terms, r.matches.Words = mem.Resize(r.matches.Terms, room), mem.Resize(r.matches.Words, room)
+	r.weights = mem.Resize(r.weights, max(snapshot.Terms, 1<<16))
+}
+
+func (r *reorderer) close() {
+	r.setWeights(nil, nil)
+	r.filter, r.rows, r.packed = simd.Filter{}, [reorderBatch]segment.Row{}, [reorderBatch]simd.Row{}
+}
+
+func sameSlice(a, b []match) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
+
+// setWeights puts the query into r.weights, under the numbers of one segment.
+func (r *reorderer) setWeights(shared, local []match) {
+	write := func(matches []match, factor float32) {
+		for _, m := range matches {
+			r.weights[m.Term] = factor * m.Weight
+		}
+	}
+	write(r.local, 0)
+	if !sameSlice(r.shared, shared) {
+		write(r.shared, 0)
+		write(shared, 1)
+	}
+	write(local, 1)
+	r.shared, r.local = shared, local
+}
+
+// multiply returns the inner product of the query with row i of the batch, and the sum of the products' magnitudes.
+func (r *reorderer) multiply(i int) (score, magnitude float64) {
+	var from int32
+	if i > 0 {
+		from = r.ends[i-1]
+	}
+	weights, words := (*[1 << 16]float32)(r.weights), r.matches.Words[from:r.ends[i]]
+	for j, term := range r.matches.Terms[from:r.ends[i]] {
+		product := float64(weights[term]) * float64(segment.UnscaledWeight(words[j]))
+		score, magnitude = score+product, magnitude+math.Abs(product)
+	}
+	scale := r.rows[i].Scale()
+	score, magnitude = score*scale, magnitude*scale
+	for wide := r.rows[i].WideEntries(); len(wide) > 0; {
+		var e segment.Entry
+		if e, wide = segment.NextWide(wide); r.filter.MayHave(uint16(e.Term)) {
+			product := float64(r.weights[e.Term]) * float64(e.Weight)
+			score, magnitude = score+product, magnitude+math.Abs(product)
+		}
+	}
+	return score, magnitude
+}
+
+// reorder scores all the candidates by their full vectors, and offers them to the collector.
 func (s *Searcher) reorder(candidates []candidate) {
-	for batch := range slices.Chunk(candidates, reorderBatch) {
-		s.multiply(batch)
-		for at, c := range batch {
-			row := s.score(at, c)
-			s.margin.observe(&s.states[c.segment], row)
-			s.best.offer(row)
-		}
+	s.prefetchFirstRows(candidates)
+	for len(candidates) > 0 {
+		candidates = s.reorderNext(candidates, math.Inf(-1))
 	}
 }
 
-// reorderOutliers reorders the outlier rows of segment i, which have no postings to be found by.
-func (s *Searcher) reorderOutliers(i int) {
-	s.batch = s.batch[:0]
-	for _, slot := range s.segments[i].Outliers {
-		if s.passes(i, int(slot)) {
-			s.batch = append(s.batch, candidate{segment: int32(i), slot: slot, sum: noSum})
+// reorderNext reorders those of the first batch of candidates whose key is at least needed, and returns the later ones.
+func (s *Searcher) reorderNext(candidates []candidate, needed float64) (later []candidate) {
+	later = candidates[min(reorderBatch, len(candidates)):]
+	s.prefetchRows(later, later[min(reorderBatch, len(later)):], needed)
+
+	r := &s.reorderer
+	var batch [reorderBatch]candidate
+	n := 0
+	for _, c := range candidates[:len(candidates)-len(later)] {
+		if key := float64(c.key); key < needed {
+			s.margin.dropped = max(s.margin.dropped, key)
+			continue
 		}
+		if !s.states[c.segment].inFilter {
+			s.addToFilter(int(c.segment))
+		}
+		row := s.segments[c.segment].Row(int(c.slot))
+		batch[n], r.rows[n], r.packed[n] = c, row, simd.Row{Data: &row.Data[0], Len: row.Packed}
+		n++
 	}
-	s.reorder(s.batch)
+	Kernels.Match(&r.filter, r.packed[:n], &r.matches, r.ends[:n])
+	for i, c := range batch[:n] {
+		state := &s.states[c.segment]
+		if shared := s.translations[state.translation].matches; !sameSlice(r.shared, shared) || !sameSlice(r.local, state.local) {
+			r.setWeights(shared, state.local)
+		}
+		s.reordered = append(s.reordered, reorderedRow{state.lastReordered, c.slot})
+		state.lastReordered = int32(len(s.reordered))
+		score, magnitude := r.multiply(i)
+		s.offer(c, score, magnitude)
+	}
+	return later
 }
 
-// multiply fills s.rows and s.products for a batch. Segments may number their terms
-// differently, so it calls the kernel once for each stretch of rows that share a numbering.
-func (s *Searcher) multiply(batch []candidate) {
-	rows := s.rows[:len(batch)]
-	for at, c := range batch {
-		rows[at] = s.segments[c.segment].Row(c.slot)
-	}
-	from := 0
-	for at, c := range batch {
-		state := s.matchTerms(int(c.segment))
-		if shared := s.translations[state.translation].matches; !s.dense.holds(shared, state.local) {
-			Kernels.Reorder(s.dense.weights, rows[from:], s.products[from:at])
-			s.dense.set(shared, state.local)
-			from = at
+// addToFilter adds the query's terms to the reorderer's filter, under their numbers in segment i.
+func (s *Searcher) addToFilter(i int) {
+	state, filter := s.matchTerms(i), &s.reorderer.filter
+	if t := &s.translations[state.translation]; !t.inFilter {
+		for _, m := range t.matches {
+			filter.Add(uint16(m.Term))
 		}
+		t.inFilter = true
 	}
-	Kernels.Reorder(s.dense.weights, rows[from:], s.products[from:len(batch)])
+	for _, m := range state.local {
+		filter.Add(uint16(m.Term))
+	}
+	state.inFilter = true
 }
 
-// score returns the score and its bounds for candidate c, which has the given
-// position in the batch that was last multiplied.
-func (s *Searcher) score(at int, c candidate) scoredRow {
-	scale := float64(segment.Pow2(int(s.rows[at].Exp)))
-	positive, negative := s.products[at].Positive*scale, s.products[at].Negative*scale
-	score, slack := positive+negative, (positive-negative)*s.relativeError+s.absoluteError
-	row := scoredRow{candidate: c, score: score, lower: score - slack, upper: score + slack}
+// offer passes a reordered row to the collector, with the bounds of its true score. magnitude is the sum of its products' magnitudes.
+func (s *Searcher) offer(c candidate, score, magnitude float64) {
+	if c.key != 0 {
+		s.margin.residuals.Add(score - float64(c.key))
+	}
+	slack := magnitude*s.relativeError + s.absoluteError
+	lower, upper := score-slack, score+slack
 	// No rounding error gives a sum a sign that none of its products has.
-	if negative == 0 && row.lower < 0 {
-		row.lower = 0
+	if lower < 0 && score == magnitude {
+		lower = 0
 	}
-	if positive == 0 && row.upper > 0 {
-		row.upper = 0
+	if score == -magnitude && upper > 0 {
+		upper = 0
 	}
-	return row
+	if upper < s.best.threshold {
+		s.best.exclude(upper)
+		return
+	}
+	s.best.add(scoredRow{rowID: c.rowID, score: score, lower: lower, upper: upper})
+}
+
+// prefetchFirstRows prefetches what reorderNext expects to be on its way when it is first called.
+func (s *Searcher) prefetchFirstRows(candidates []candidate) {
+	if len(candidates) > 0 {
+		s.prefetchRows(nil, candidates, math.Inf(-1))
+		s.prefetchRows(candidates, candidates[min(reorderBatch, len(candidates)):], math.Inf(-1))
+	}
+}
+
+// prefetchRows prefetches the vectors of one batch of candidates, and the extents of another. It leaves out keys below needed.
+func (s *Searcher) prefetchRows(vectors, extents []candidate, needed float64) {
+	spans := s.spans[:0]
+	for _, c := range extents[:min(reorderBatch, len(extents))] {
+		if float64(c.key) >= needed {
+			spans = append(spans, simd.Span{Data: (*byte)(unsafe.Pointer(&s.segments[c.segment].Rows[c.slot])), Len: 1})
+		}
+	}
+	for _, c := range vectors[:min(reorderBatch, len(vectors))] {
+		if float64(c.key) >= needed {
+			data := s.segments[c.segment].Row(int(c.slot)).Data
+			spans = append(spans, simd.Span{Data: &data[0], Len: len(data)})
+		}
+	}
+	s.spans = spans
+	Kernels.Prefetch(spans)
 }

@@ -23,17 +23,19 @@ type Request struct {
 
 // A Searcher holds the state and the buffers of one search.
 //
-// Searchers are reused, and sums and dense.weights must be all zero between
-// searches. A search that panics may leave them dirty, so do not defer Close.
+// Searchers are reused, and the accumulator's carries, the pool's counts and the dense
+// query must be all zero between searches. A search that panics may leave them dirty, so do not defer Close.
 type Searcher struct {
-	segments []segment.Segment
-	liveRows int
-	states   []segmentState // one for each segment
-	filter   filter
-	best     collector
+	segments   []segment.Segment
+	liveRows   int
+	states     []segmentState // one for each segment
+	filter     filter
+	best       collector
+	forecaster *Forecaster
 
-	terms        dict.Dictionary // the query's terms
-	query        []segment.Entry // the query, with its terms numbered by terms
+	vector       segment.Vector
+	query        []segment.Entry // the vector without its zeros; a term is its position in vector
+	lightTerms   int             // how many entries at the end of query get no postings read; see SearchFixed
 	translations []translation
 	matches      []match // the backing array of each segmentState.local
 
@@ -41,27 +43,27 @@ type Searcher struct {
 	// relativeError times the sum of the products' magnitudes, plus absoluteError.
 	relativeError, absoluteError float64
 
-	margin margin
-	// forecasts has the scores that an approximate search expects of its best rows.
-	// They give it a threshold before it has reordered those rows.
-	forecasts scoreHeap
-	pool      []candidate
+	effort    effort
+	margin    margin
+	pool      pool
+	reordered []reorderedRow
+	estimate  float64 // what the first forecast was made from; see Forecaster
 
-	// These describe the open segment, which is the one being scanned.
-	sums    *simd.Sums
-	cursors []cursor
-	runs    []simd.Run
-	primed  []scoredRow // the rows that prime has reordered already
+	// These describe the segment that is being scanned.
+	accumulator          *simd.Accumulator
+	positives, negatives []cursor // by the sign of their products
+	prefetched           int      // the segment whose lists the last scan has prefetched
 
 	// Buffers.
-	spans      []simd.Span
-	found      []int32
-	batch      []candidate
-	poolRanks  []uint8
-	sortedPool []candidate
-	dense      denseQuery
-	rows       [reorderBatch]simd.Row
-	products   [reorderBatch]simd.Products
+	names     dict.Dictionary
+	kept      []match
+	runPos    []int32
+	crossed   [256]bool
+	densities []float64
+	runs      []simd.Run
+	spans     []simd.Span
+	batch     []candidate
+	reorderer reorderer
 }
 
 // A segmentState is what a search knows of one segment.
@@ -69,67 +71,78 @@ type segmentState struct {
 	matched     bool    // the next two fields are set
 	translation int     // the index in Searcher.translations for the segment's vocabulary
 	local       []match // the query's terms that are among the segment's local terms
+	inFilter    bool    // the query's terms are in the reorderer's filter under this segment's numbers
 
-	passing   int        // an upper bound on the rows that pass the filter
-	narrowest *Condition // the condition that gives that bound, or nil if the subset gives it
+	passing  int        // an upper bound on the rows that pass the filter
+	possible [][]uint16 // the slots that give that bound, unless the subset gives it
 
-	unit    float64 // the score that a sum of 1 stands for
-	skipped float64 // the most that the skipped postings can add to a row's score
-	cutoff  float64 // an approximate search skips products below about this; 0 in an exact search
+	scanState
 }
 
-// A candidate is a row and its accumulated sum.
-type candidate struct {
-	segment int32
-	slot    uint16
-	sum     int16
+// A scanState describes the last scan of a segment.
+type scanState struct {
+	threshold     float64 // what the scan took the threshold to be
+	skipped       float64 // the most that the skipped postings can add to a row's score
+	belowFloor    float64 // the most that the other postings add to a row that did not become a candidate
+	lastReordered int32   // where the list of the segment's rows in Searcher.reordered starts, counted from 1
 }
 
-// noSum stands in for the sum of a row that is reordered without its postings. It
-// is below every floor, so such a row is not collected as well.
-const noSum = math.MinInt16
-
-var searchers = sync.Pool{New: func() any { return &Searcher{sums: new(simd.Sums)} }}
+var searchers = sync.Pool{New: func() any { return &Searcher{accumulator: new(simd.Accumulator)} }}
 
 // Start returns a searcher for a request. It fails if the vector has a term twice;
-// all else must have been checked. The snapshot must stay alive until Close.
-func Start(snapshot *segment.Snapshot, r Request) (*Searcher, error) {
+// all else must have been checked. The snapshot and the vector must stay as they are until Close.
+func Start(snapshot *segment.Snapshot, forecaster *Forecaster, r Request) (*Searcher, error) {
 	s := searchers.Get().(*Searcher)
 	if err := s.setQuery(r.Vector, snapshot.Longest); err != nil {
 		return nil, err
 	}
-	s.segments, s.liveRows, s.filter = snapshot.Segments, snapshot.Rows, filter{where: r.Where, among: r.Among}
+	s.segments, s.liveRows, s.forecaster = snapshot.Segments, snapshot.Rows, forecaster
 	s.best.k, s.best.spare = min(r.K, max(1, snapshot.Rows)), min(r.Spare, snapshot.Rows)
 	s.best.reset()
-	s.states, s.matches = mem.Resize(s.states, len(s.segments)), s.matches[:0]
-	clear(s.states)
-	s.countPassing()
-	s.dense.weights = mem.Resize(s.dense.weights, snapshot.Terms)
+	s.states, s.matches, s.estimate = mem.Resize(s.states, len(s.segments)), s.matches[:0], 0
+	s.setFilter(r.Where, r.Among)
+	s.reorderer.start(snapshot)
 	return s, nil
 }
 
-// setQuery copies the query, and bounds the error of its inner product with a row
+// setQuery takes the query, and bounds the error of its inner product with a row
 // of at most longest entries.
 func (s *Searcher) setQuery(v segment.Vector, longest int) error {
-	s.terms.Reset()
-	s.query = s.query[:0]
+	if err := s.checkRepeats(v); err != nil {
+		return err
+	}
+	query := s.query[:0]
 	var mass float64
 	for i, weight := range v.Weights {
-		if weight == 0 {
-			continue
+		if weight != 0 {
+			query = append(query, segment.Entry{Term: uint32(i), Weight: weight})
+			mass += float64(segment.Magnitude(weight))
 		}
-		term := s.terms.Intern(v.Term(i))
-		if int(term) < len(s.query) {
-			return v.RepeatedTermError(i)
-		}
-		s.query = append(s.query, segment.Entry{Term: term, Weight: weight})
-		mass += float64(segment.Magnitude(weight))
 	}
+	s.vector, s.query = v, query
 	// A float32 sum of n products rounds each of them at most n times. Three more
 	// roundings allow for factors that were rounded to float32 before they got here.
 	roundings := float64(min(len(s.query), longest) + 3)
 	s.relativeError = 1.01 * (segment.RoundingError + roundings*0x1p-24)
 	s.absoluteError = 1e-37 * (1 + mass)
+	return nil
+}
+
+// checkRepeats fails if a term has two weights that are not zero.
+func (s *Searcher) checkRepeats(v segment.Vector) error {
+	ascending := len(v.Tokens) == 0
+	for i := 1; ascending && i < len(v.IDs); i++ {
+		ascending = v.IDs[i-1] < v.IDs[i]
+	}
+	if ascending {
+		return nil
+	}
+	s.names.Reset()
+	for i, weight := range v.Weights {
+		if before := s.names.Len(); weight != 0 && int(s.names.Intern(v.Term(i))) < before {
+			return v.RepeatedTermError(i)
+		}
+	}
 	return nil
 }
 
@@ -143,7 +156,7 @@ func (s *Searcher) Finish() (hits int, rest, slack float64) {
 	b.trim()
 	switch {
 	case len(b.rows) == s.filter.passing:
-		rest = negativeInfinity
+		rest = math.Inf(-1)
 	case b.threshold > 0:
 		rest = max(b.rest, 0) // rows that share no term with the query score zero
 	default:
@@ -164,11 +177,14 @@ func (s *Searcher) Hit(i int) (key []byte, score float64) {
 
 // Close gives the searcher back for reuse, after dropping its references to the snapshot.
 func (s *Searcher) Close() {
-	s.dense.set(nil, nil)
+	s.reorderer.close()
 	for i := range s.translations {
 		s.translations[i].vocabulary = nil
 	}
-	clear(s.rows[:])
-	s.segments, s.filter, s.translations = nil, filter{}, s.translations[:0]
+	clear(s.states)
+	clear(s.filter.slots[:cap(s.filter.slots)])
+	clear(s.spans[:cap(s.spans)])
+	s.filter, s.translations = filter{slots: s.filter.slots}, s.translations[:0]
+	s.segments, s.forecaster, s.vector = nil, nil, segment.Vector{}
 	searchers.Put(s)
 }
