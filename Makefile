@@ -86,7 +86,7 @@ peers: .cache/venv-peers/ready .cache/peers/bin/paper_sindi $(if $(filter releas
 	go build -buildvcs=false -trimpath -o .cache/peers/bin/ ./test/peers/cmd/...
 	$(WITH_POSTGRES) PYTHONPATH=test .cache/venv-peers/bin/python -m peers $(DATA) --programs .cache/peers/bin --out .cache/peers \
 		$(if $(PEERS),--peers $(PEERS)) $(if $(BUILD_LIMIT),--build-limit $(BUILD_LIMIT)) $(if $(LABEL),--label "$(LABEL)") \
-		$(if $(TUNE_ONLY),--tune-only)
+		$(if $(ROUNDS),--rounds $(ROUNDS)) $(if $(TUNE_ONLY),--tune-only)
 
 peers-test: .cache/venv-lint/ready
 	.cache/venv-lint/bin/python -m unittest discover --start-directory test/peers/tests --top-level-directory test

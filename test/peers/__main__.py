@@ -10,6 +10,7 @@ from peers.dataset import DataError, Dataset
 from peers.engines import PEERS
 from peers.journal import progress
 from peers.plot import plot
+from peers.race import ROUNDS
 from peers.report import Outcome, report
 from peers.worker import WorkerError
 
@@ -24,16 +25,22 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--peers", nargs="+", choices=["ours", *PARTS], default=PARTS)
     parser.add_argument("--build-limit", type=float, default=400, help="seconds for a peer's build")
     parser.add_argument("--label", default="", help="a new label takes every timing anew")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, help="rounds of each race")
     parser.add_argument("--tune-only", action="store_true", help="tune the peers; time nothing")
     parser.add_argument("--programs", type=Path, required=True, help="where the workers are")
     parser.add_argument("--out", type=Path, required=True, help="where results go")
-    return parser.parse_args()
+    arguments = parser.parse_args()
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    return arguments
 
 
 def main() -> None:
     """Run what is missing, and report all that is known for our present code."""
     arguments = parse_arguments()
-    settings = Settings(arguments.programs.resolve(), arguments.build_limit, arguments.label)
+    settings = Settings(
+        arguments.programs.resolve(), arguments.build_limit, arguments.label, arguments.rounds
+    )
     out = arguments.out.resolve()
     sets = [Dataset(directory, out / "sets") for directory in arguments.data]
     if arguments.tune_only:

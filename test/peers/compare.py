@@ -23,7 +23,7 @@ from peers.engines import (
     seismic_file,
 )
 from peers.journal import Journal, progress
-from peers.race import Entrant, race, ratios
+from peers.race import ROUNDS, Entrant, race, ratios
 from peers.survey import Survey, Trial, ceiling, ranked, rivals, target_name
 from peers.tune import SLACK, Goal, Tuner
 from peers.worker import Params, Searcher, Tally, Worker, WorkerError
@@ -76,11 +76,14 @@ class Settings:
     """The most seconds for a peer's build."""
     label: str
     """Timings are taken anew for each label."""
+    rounds: int = ROUNDS
+    """The rounds of each race. Timings are taken anew for each number."""
 
     def stamp(self, part: str) -> str:
         """Return what a part's timings are filed under, which changes with our code."""
         program = self.programs / ("sql" if part == "pgvector" else "ours")
-        return hashlib.sha256(program.read_bytes()).hexdigest()[:12] + self.label
+        digest = hashlib.sha256(program.read_bytes()).hexdigest()[:12]
+        return f"{digest} {self.rounds} {self.label}"
 
 
 class Comparison(ExitStack):
@@ -92,6 +95,7 @@ class Comparison(ExitStack):
         self.program = str(settings.programs / "ours")
         self.ours = self.enter_context(Worker([self.program], data, {}))
         self.stamp = settings.stamp("ours")
+        self._run_race = partial(race, queries=self.queries, rounds=settings.rounds)
 
     def journal(self, part: str) -> Journal:
         """Open a part's journal."""
@@ -150,7 +154,15 @@ class Comparison(ExitStack):
     def _race(self, k: int, entrants: dict[str, tuple[Worker, Params]]) -> Result:
         """Race after a pass over all the queries, which gives each entrant's recall."""
         passes = {name: w.search(p, k, 0, self.queries) for name, (w, p) in entrants.items()}
-        return _race_known(k, self.queries, {n: (*entrants[n], passes[n]) for n in entrants})
+        return self._race_known(k, self.queries, {n: (*entrants[n], passes[n]) for n in entrants})
+
+    def _race_known(
+        self, k: int, queries: int, known: dict[str, tuple[Worker, Params, Tally]]
+    ) -> Result:
+        """Race settings that have been measured, and keep the recalls of those measurements."""
+        entrants = {name: Entrant(w, p, t.qps) for name, (w, p, t) in known.items()}
+        runs = self._run_race(entrants, k, queries=queries)
+        return {name: {**run, "recall": known[name][2].recall} for name, run in runs.items()}
 
     def _own(self, _: Journal) -> Result:
         progress(f"  built in {self.ours.built['seconds']:.1f} s")
@@ -217,7 +229,7 @@ class Comparison(ExitStack):
             for k, tally in self._qdrant_passes(journal, worker).items():
                 targets = [target_name(k, recall) for recall in OWN_RECALLS]
                 entrants = {target: self._entrant(target, "ours") for target in targets}
-                runs = race({**entrants, "peer": Entrant(worker, {}, tally.qps)}, k, self.queries)
+                runs = self._run_race({**entrants, "peer": Entrant(worker, {}, tally.qps)}, k)
                 peer = {**runs.pop("peer"), "recall": tally.recall}
                 for target, ours in runs.items():
                     races[target] = {"build": {}, "built": worker.built, "peer": peer, "ours": ours}
@@ -310,7 +322,7 @@ class Comparison(ExitStack):
             entrants["ours"] = self._entrant(target, "ours")
             if recall == RECALLS[-1]:
                 entrants["exact"] = self._entrant(target_name(k, 1), "ours")
-            runs = race(entrants, k, self.queries)
+            runs = self._run_race(entrants, k)
             runs["peer"]["recall"] = tally.recall
             return {"build": build, "built": worker.built, **runs}
 
@@ -341,14 +353,8 @@ class Comparison(ExitStack):
                     break
             scan: Params = {"via": "scan"}
             entrants["Scan"] = worker, scan, worker.search(scan, SQL_K, 0, min(queries, 10))
-            runs = _race_known(SQL_K, queries, entrants)
+            runs = self._race_known(SQL_K, queries, entrants)
             return {"rows": len(data.base), "queries": queries, "built": worker.built, "race": runs}
-
-
-def _race_known(k: int, queries: int, known: dict[str, tuple[Worker, Params, Tally]]) -> Result:
-    """Race settings that have been measured, and keep the recalls of those measurements."""
-    runs = race({name: Entrant(w, p, t.qps) for name, (w, p, t) in known.items()}, k, queries)
-    return {name: {**run, "recall": known[name][2].recall} for name, run in runs.items()}
 
 
 def _by_target(runs: Result) -> Result:

@@ -24,13 +24,15 @@ class Entrant:
     """A rough figure, to size its turns."""
 
 
-def race(entrants: dict[str, Entrant], k: int, queries: int) -> dict[str, Any]:
+def race(
+    entrants: dict[str, Entrant], k: int, queries: int, rounds: int = ROUNDS
+) -> dict[str, Any]:
     """Return each entrant's queries a second in each round, and the cores that it kept busy.
 
     A turn is all the queries: repeated if they are quick, or the next equal part if slow.
     """
     turns: dict[str, list[Tally]] = {name: [] for name in entrants}
-    for number in range(-1, ROUNDS):  # the first round only warms up
+    for number in range(-1, rounds):  # the first round only warms up
         for name, entrant in list(entrants.items())[:: 1 if number % 2 else -1]:
             parts = math.ceil(queries / max(entrant.qps * TURN_SECONDS, MIN_TURN_QUERIES))
             first, end = (queries * (number % parts + edge) // parts for edge in (0, 1))

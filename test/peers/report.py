@@ -12,7 +12,7 @@ from statistics import median
 from peers.compare import MAIN_RECALL, SQL_K, Result
 from peers.dataset import Dataset
 from peers.engines import KS, OWN_RECALLS, RECALLS
-from peers.race import ROUNDS, ratios
+from peers.race import ratios
 from peers.survey import target_name
 from peers.worker import Params, proc_bytes
 
@@ -54,10 +54,11 @@ def shortfall(result: Result, k: int) -> str:
 
 def report(outcomes: list[Outcome]) -> str:
     """Return the whole report."""
+    rounds = len(outcomes[0].parts["ours"]["races"][target_name(KS[0], 1)]["ours"]["qps"])
     blocks = [
         "# pgsindi beside its peers",
         _machine(outcomes),
-        f"Speeds are queries a second on one thread. Each ratio is the median of {ROUNDS} rounds in"
+        f"Speeds are queries a second on one thread. Each ratio is the median of {rounds} rounds in"
         " which the two took turns; above 1, pgsindi is faster. Compare ratios, since speeds may"
         " have been taken minutes apart. Spare hits are the mean number of rows beyond k that a"
         " search would hand to Postgres, because their scores are too close to tell apart.",

@@ -37,7 +37,7 @@ class ComparisonTest(WithSet):
         self.enterContext(mock.patch("peers.compare.WARM_UP_SECONDS", 0))
         self.enterContext(mock.patch("peers.compare.progress"))
         self.enterContext(mock.patch("peers.compare.library", lambda n, _: [str(self.dir / n)]))
-        self.comparison = self.enterContext(Comparison(self.data, Settings(self.dir, 60, "")))
+        self.comparison = self.enterContext(Comparison(self.data, Settings(self.dir, 60, "", 3)))
 
     def take_requests(self, name):
         log = self.dir / f"{name}.log"
@@ -51,6 +51,7 @@ class ComparisonTest(WithSet):
             self.comparison.run(part)
         text = report([Outcome(self.data, {p: self.comparison.recorded(p) for p in parts})])
         for line in (
+            "the median of 3 rounds",
             "| 10 | 0.999 | 7 (recall 1.0000) | 2.00 | 0.25× (recall 1.0000) | 4.00× | 2.00× |"
             " 40.00× |",
             "| 50 | exact | 2 (recall 1.0000) | 2.00 |  |  | 2.00× | 10.00× |",
