@@ -128,6 +128,7 @@ func (b *Batch) Apply() {
 		return
 	}
 	segments := b.takeSegments()
+	_ = x.noteDamage(b.rows.damage()) // a damaged batch may have lost changes
 	if b.cleared {
 		x.Clear()
 	}

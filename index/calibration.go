@@ -52,10 +52,9 @@ func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q *Query, target fl
 	s.index.calibrator.Observe(class, features, searcher.Hash, func() recall.Replay {
 		request := Query{Vector: q.Vector.clone(), K: q.K, Where: q.Where}.request()
 		s.retain() // cannot fail, because the live search holds a reference
-		return func(stop *atomic.Bool) (sample recall.Sample, ok bool) {
+		return func(stop *atomic.Bool) (recall.Sample, bool) {
 			defer s.release()
-			err := s.guard(func() { sample, ok = s.replay(request, stop) })
-			return sample, ok && err == nil
+			return s.replay(request, stop)
 		}
 	})
 }
@@ -78,13 +77,18 @@ func (s *snapshot) replay(r topk.Request, stop *atomic.Bool) (_ recall.Sample, o
 		return recall.Sample{}, false
 	}
 	sample := recall.Sample{K: r.K, Expires: s.changes + int64(s.Rows/expiryShare) + 1}
-	sample.Features = searchWithFeatures(searcher, func(recall.Features) float64 { return topk.Exact })
-	if k, _, _ := searcher.Finish(); k > 0 {
-		_, kthScore := searcher.Hit(k - 1)
-		for effort := 1; effort <= MaxEffort && !stop.Load(); effort++ {
-			searcher.Search(float64(effort))
-			sample.Losses[effort-1] = float32(max(0, k-searcher.CountAtLeast(kthScore))) / float32(k)
+	err = s.guard(func() {
+		sample.Features = searchWithFeatures(searcher, func(recall.Features) float64 { return topk.Exact })
+		if k, _, _ := searcher.Finish(); k > 0 {
+			_, kthScore := searcher.Hit(k - 1)
+			for effort := 1; effort <= MaxEffort && !stop.Load(); effort++ {
+				searcher.Search(float64(effort))
+				sample.Losses[effort-1] = float32(max(0, k-searcher.CountAtLeast(kthScore))) / float32(k)
+			}
 		}
+	})
+	if err != nil {
+		return recall.Sample{}, false // a searcher that has read damaged bytes must not be reused
 	}
 	searcher.Close()
 	return sample, !stop.Load()

@@ -13,8 +13,8 @@ import (
 	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
-// A segment stays in memory if less than minMovable of it could be moved to disk.
-const minMovable = 32 << 10
+// A segment stays in memory if less than minMovable of it could be moved to disk. Only tests change it.
+var minMovable int64 = 32 << 10
 
 // ErrDamaged is wrapped by the errors which say that a file of the index does not have the content that was written to it.
 var ErrDamaged = mem.ErrDamaged
@@ -35,26 +35,89 @@ type Store interface {
 // operating system's page cache. If there is room, it moves such parts back.
 //
 // The keys and the labels always stay in memory, as do the directories of rows and of
-// posting lists. Bytes may therefore still exceed the limit. New rows and merged segments
-// take memory again, until the next call. If there are uncommitted changes, the memory is
-// freed only by the next Commit, and in any case only once older views are released.
+// posting lists. Bytes may therefore still exceed the limit. New rows take memory again,
+// until the next call. A merge of segments that are on disk puts its result there too.
+// The memory is freed only once older views are released.
+//
+// Fit may be called from any goroutine, but not during Compact or Close.
 func (x *Index) Fit(limit int64, store Store) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	if err := x.damage(); err != nil {
+		return err
+	}
+	x.store.Store(&store)
 	moves, fits := x.planMoves(limit)
-	if !fits && (len(x.seals) > 0 || len(x.memtable.Rows) > 0) {
+	if !fits && (len(x.seals) > 0 || x.memtable.Bytes() > 0) {
 		x.flush() // only sealed rows can be moved
+		vocabulary := x.memtable.Vocabulary
+		x.memtable = segment.NewMemtable() // this frees its buffers
+		x.memtable.Vocabulary = vocabulary
 		moves, _ = x.planMoves(limit)
 	}
 	for _, m := range moves {
+		old := m.segment.Core
 		if err := relocate(&m.segment.Segment, m.onDisk, store); err != nil {
 			return x.noteDamage(err)
 		}
-		if !x.dirty {
-			x.publish() // this frees the old copy before the next one is made
-		}
+		x.replaceInLastCommit(old, m.segment.Core) // this frees the old copy before the next one is made
 	}
 	return nil
+}
+
+// Fit does for the batch's rows what [Index.Fit] does.
+func (b *Batch) Fit(limit int64, store Store) error {
+	return b.rows.Fit(limit-b.touched.bytes(), store)
+}
+
+// MemoryRange returns what Bytes would be with as much as possible on disk, what it is now, and what it
+// would be with nothing on disk. The least is an estimate while some rows are not committed.
+// MemoryRange may be called from any goroutine.
+func (x *Index) MemoryRange() (least, now, most int64) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	now = x.bytes()
+	least, most = int64(x.keys.Footprint()), now
+	for _, seg := range x.segments {
+		most += arenaBytes(seg.Core, seg.OnDisk)
+		if isMovable(seg.Core) {
+			least += int64(seg.Bytes()) + arenaBytes(seg.Core, seg.OnDisk) - arenaBytes(seg.Core, segment.Parts)
+		} else if seg.Sealed() {
+			least += int64(seg.Bytes())
+		}
+	}
+	return least, now, most
+}
+
+// replaceInLastCommit makes new views use another copy of a core. It publishes none of the writer's changes.
+func (x *Index) replaceInLastCommit(old, moved *segment.Core) {
+	last := x.current.Load()
+	if !slices.ContainsFunc(last.Segments, func(seg segment.Segment) bool { return seg.Core == old }) {
+		return
+	}
+	s := &snapshot{index: x, options: x.options, changes: last.changes}
+	s.refs.Store(1)
+	for _, seg := range last.Segments {
+		if seg.Core == old {
+			seg.Core = moved
+		}
+		s.Add(&seg)
+	}
+	last.saving.Lock()
+	s.root, s.rootSamples = last.root, last.rootSamples // the files are the same
+	last.saving.Unlock()
+	x.current.Swap(s).release()
+}
+
+// placeOutput puts as many parts of a merge's output on disk as its largest input has there. If the
+// store fails, the output stays in memory, and the next Fit reports that. It needs no lock.
+func (x *Index) placeOutput(m *merge) {
+	largest := slices.MaxFunc(m.inputs, func(a, b segment.Segment) int { return cmp.Compare(a.LiveSize(), b.LiveSize()) })
+	if store := x.store.Load(); store != nil && largest.OnDisk > 0 && m.output != nil && isMovable(m.output) {
+		output := segment.Segment{Core: m.output}
+		_ = relocate(&output, largest.OnDisk, *store)
+		m.output = output.Core
+	}
 }
 
 // A move says how many of a segment's parts are to be on disk.
@@ -67,10 +130,10 @@ type move struct {
 // reports whether they reach it. The tails of all segments' lists go to disk first,
 // then the vectors, and the heads last. The moves that free memory come first.
 func (x *Index) planMoves(limit int64) (moves []move, fits bool) {
-	excess := x.bytes() - limit
+	excess := x.bytes() - max(0, limit)
 	for _, seg := range x.segments {
 		if isMovable(seg.Core) {
-			moves, excess = append(moves, move{segment: seg}), excess+int64(seg.DiskBytes())
+			moves, excess = append(moves, move{segment: seg}), excess+arenaBytes(seg.Core, seg.OnDisk)
 		}
 	}
 	// Starting with the segments that are furthest on disk already keeps the moves few.
@@ -78,7 +141,7 @@ func (x *Index) planMoves(limit int64) (moves []move, fits bool) {
 	for part := segment.Parts - 1; part >= 0; part-- {
 		for i := 0; i < len(moves) && excess > 0; i++ {
 			moves[i].onDisk++
-			excess -= int64(len(*moves[i].segment.Parts()[part]))
+			excess -= int64(mem.Size(*moves[i].segment.Parts()[part]))
 		}
 	}
 	moves = slices.DeleteFunc(moves, func(m move) bool { return m.onDisk == m.segment.OnDisk })
@@ -86,12 +149,15 @@ func (x *Index) planMoves(limit int64) (moves []move, fits bool) {
 	return moves, excess <= 0
 }
 
-func isMovable(c *segment.Core) bool {
-	size := 0
-	for _, n := range c.Shape().Parts {
-		size += n
+func isMovable(c *segment.Core) bool { return c.Sealed() && arenaBytes(c, segment.Parts) >= minMovable }
+
+// arenaBytes returns the memory that a core's last n parts take when they are not on disk.
+func arenaBytes(c *segment.Core, n int) (bytes int64) {
+	parts := c.Parts()
+	for _, part := range parts[segment.Parts-n:] {
+		bytes += int64(mem.Size(*part))
 	}
-	return c.Sealed() && size >= minMovable
+	return bytes
 }
 
 // relocate replaces a segment's core with a copy that has this many parts on disk.

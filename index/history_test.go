@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 	"testing"
-	"testing/fstest"
 
 	"pgregory.net/rapid"
 )
@@ -86,7 +85,7 @@ type history struct {
 	working, committed labeled
 	rows, queries      source
 	keys               int
-	files              fstest.MapFS
+	files              directory
 
 	old      *View
 	oldModel labeled
@@ -96,7 +95,7 @@ func oneOf[T any](t *rapid.T, label string, values ...T) T {
 	return rapid.SampledFrom(values).Draw(t, label)
 }
 
-func newHistory(t *rapid.T) *history {
+func newHistory(t *rapid.T, files directory) *history {
 	options := Options{Window: oneOf(t, "window", 64, 200, 0), Labels: 2}
 	if rapid.IntRange(0, 3).Draw(t, "expert") == 3 {
 		options.Alpha = oneOf(t, "alpha", 0, 0.2, 0.8)
@@ -119,7 +118,7 @@ func newHistory(t *rapid.T) *history {
 	queries.weight = weightKinds[oneOf(t, "query weights", kinds...)]
 	return &history{
 		index: x, working: labeled{}, rows: rows, queries: queries,
-		keys: oneOf(t, "keys", 5, 300, 2000), old: x.View(), files: fstest.MapFS{},
+		keys: oneOf(t, "keys", 5, 300, 2000), old: x.View(), files: files,
 	}
 }
 
@@ -206,15 +205,28 @@ func (h *history) commit(*rapid.T) {
 	h.committed = maps.Clone(h.working)
 }
 
+// memoryLimit returns a limit that leaves anything from none to all of the index in memory.
+func (h *history) memoryLimit(t *rapid.T) int64 {
+	least, _, most := h.index.MemoryRange()
+	return least + int64(oneOf(t, "share in memory", 0, 0.3, 0.8, 2)*float64(most-least))
+}
+
+func (h *history) fit(t *rapid.T) {
+	limit := h.memoryLimit(t)
+	if err := h.index.Fit(limit, h.files); err != nil {
+		t.Fatal(err)
+	}
+}
+
 // reload saves the last commit, and continues with an index that is loaded from those files.
 func (h *history) reload(t *rapid.T) {
 	view := h.index.View()
 	defer view.Release()
-	root, err := saveInto(h.files, view)
+	root, err := view.Save(h.files.Put)
 	if err != nil {
 		t.Fatal(err)
 	}
-	loaded, err := Load(h.files, root, h.index.options)
+	loaded, err := LoadWithin(h.files, root, h.index.options, h.memoryLimit(t))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -287,8 +299,10 @@ func (h *history) search(t *rapid.T, view *View, rows labeled) {
 }
 
 func TestHistoriesAgainstBruteForce(t *testing.T) {
+	moveSmallSegments(t)
+	files := directory(t.TempDir())
 	rapid.Check(t, func(t *rapid.T) {
-		h := newHistory(t)
+		h := newHistory(t, files)
 		defer func() {
 			h.old.Release()
 			h.index.Close()
@@ -305,6 +319,7 @@ func TestHistoriesAgainstBruteForce(t *testing.T) {
 			"commit":   h.commit,
 			"old view": h.searchOldView,
 			"reload":   h.reload,
+			"fit":      h.fit,
 			"merge":    func(*rapid.T) { h.index.merger.Wait() },
 		})
 	})

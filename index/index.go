@@ -27,6 +27,7 @@ type Index struct {
 	calibrator recall.Calibrator
 	forecaster topk.Forecaster
 	damaged    atomic.Pointer[error] // see Err
+	store      atomic.Pointer[Store] // the one that Fit was last given, or nil
 
 	// mu guards the fields below, which the writer and the background merger
 	// share. Readers never lock it. The unexported methods of Index expect it to be

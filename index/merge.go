@@ -171,6 +171,7 @@ func (x *Index) build(m *merge) {
 		m.output.Release()
 		m.output = nil
 	}
+	x.placeOutput(m)
 }
 
 // install replaces a merge's sources with its output, and deletes from the output

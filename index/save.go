@@ -31,7 +31,7 @@ func (v *View) Save(put func(name string, write func(io.Writer) error) error) (r
 	}
 	s := v.snapshot
 	defer s.release()
-	if err := s.index.damage(); err != nil {
+	if err := s.guard(func() {}); err != nil {
 		return "", err
 	}
 	r, err := s.currentRoot()

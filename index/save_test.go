@@ -2,6 +2,7 @@ package index
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"hash/crc32"
 	"io"
@@ -74,22 +75,30 @@ func TestLoadNoticesAnyDamage(t *testing.T) {
 
 // FuzzLoad overwrites a part of a file, and corrects the checksum so that Load does not stop at that.
 func FuzzLoad(f *testing.F) {
-	_, whole, root := savedSample(f)
-	names := slices.SortedFunc(maps.Keys(whole), func(a, b string) int { return len(whole[a].Data) - len(whole[b].Data) })
-	f.Add(uint8(0), uint16(42), []byte{0xff, 0xff, 0xff, 0xff})
-	f.Add(uint8(2), uint16(38), []byte{1})
-	f.Add(uint8(3), uint16(900), []byte("patch"))
-	f.Fuzz(func(t *testing.T, file uint8, at uint16, patch []byte) {
-		files, name := maps.Clone(whole), names[int(file)%len(names)]
+	_, files, root := savedSample(f)
+	samples := append(releasedSamples(f), savedIndex{Root: root, Options: Options{Window: 64}, files: files})
+	for i := range uint8(len(samples)) {
+		f.Add(i, uint8(0), uint16(42), []byte{0xff, 0xff, 0xff, 0xff})
+		f.Add(i, uint8(2), uint16(38), []byte{1})
+		f.Add(i, uint8(3), uint16(900), []byte("patch"))
+	}
+	f.Fuzz(func(t *testing.T, sample, file uint8, at uint16, patch []byte) {
+		saved := samples[int(sample)%len(samples)]
+		files := maps.Clone(saved.files)
+		names := slices.SortedFunc(maps.Keys(files), func(a, b string) int {
+			return cmp.Or(len(files[a].Data)-len(files[b].Data), strings.Compare(a, b))
+		})
+		name := names[int(file)%len(names)]
 		data := bytes.Clone(files[name].Data[:len(files[name].Data)-4])
 		copy(data[int(at)%len(data):], patch)
 		files[name] = &fstest.MapFile{Data: binary.NativeEndian.AppendUint32(data, crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)))}
-		x, err := Load(files, root, Options{})
+		x, err := Load(files, saved.Root, saved.Options)
 		if err != nil {
 			return
 		}
 		defer x.Close()
-		if view := viewOf(t, x); view.Len() != x.Len() || view.Len() > 128 {
+		const mostRows = 140 // in any of the samples, with the deleted ones
+		if view := viewOf(t, x); view.Len() != x.Len() || view.Len() > mostRows {
 			t.Errorf("the view has %d rows, and the index %d", view.Len(), x.Len())
 		}
 	})
