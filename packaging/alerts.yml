@@ -53,11 +53,20 @@ groups:
         annotations:
           summary: "Searches on {{ $labels.relation }}.{{ $labels.attribute }} reach a recall of only {{ $value }}"
       - alert: PgsindiMemoryNearlyFull
-        expr: sum without (relation, attribute) (pgsindi_index_memory_bytes) / pgsindi_index_memory_limit_bytes > 0.85
+        # Indexes that are partly on disk fill the limit on purpose.
+        expr: >
+          sum without (relation, attribute) (pgsindi_index_memory_bytes) / pgsindi_index_memory_limit_bytes > 0.85
+          unless sum without (relation, attribute) (pgsindi_index_disk_bytes) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "The indexes take {{ $value | humanizePercentage }} of --max-memory"
+      - alert: PgsindiIndexMostlyOnDisk
+        expr: pgsindi_index_disk_bytes > pgsindi_index_memory_bytes
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanize1024 }}B of the index on {{ $labels.relation }}.{{ $labels.attribute }} is on disk, which slows its searches"
       - alert: PgsindiClientsNearlyFull
         expr: pgsindi_client_connections / pgsindi_client_connections_limit > 0.9
         for: 5m

@@ -38,6 +38,7 @@ coordinator it also checks each worker, and the route to that worker's proxy.`,
 	}
 	cmd.Flags().StringVar(&upstream, "upstream", "", "libpq `URL` of the database, with the proxy's role")
 	cmd.Flags().Var((*byteSize)(&options.MaxMemory), "max-memory", "memory for all indexes, as given to serve")
+	cmd.Flags().StringVar(&options.DataDir, "data-dir", "", "`directory` for checkpoints and for what exceeds --max-memory, as given to serve")
 	shardLoginFlags(cmd, &options.ShardLogin)
 	return cmd
 }

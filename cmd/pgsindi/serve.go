@@ -77,7 +77,7 @@ and SELECT on them. Clients log in as themselves.`,
 	flags.IntVar(&config.MaxFallbacks, "max-fallbacks", proxy.DefaultMaxFallbacks,
 		"`number` of scans that Postgres runs at once because an index is not ready or is behind, or a search gave up")
 	flags.Var((*byteSize)(&config.MaxMemory), "max-memory", "memory for all indexes (default: 3/4 of the cgroup's or the machine's)")
-	flags.StringVar(&config.DataDir, "data-dir", "", "`directory` for checkpoints; with it the replication slot is permanent")
+	flags.StringVar(&config.DataDir, "data-dir", "", "`directory` for checkpoints and for what exceeds --max-memory; with it the replication slot is permanent")
 	flags.DurationVar(&config.CheckpointInterval, "checkpoint-interval", proxy.DefaultCheckpointInterval, "time between checkpoints")
 	flags.DurationVar(&config.StreamTimeout, "stream-timeout", proxy.DefaultStreamTimeout, "how long Postgres may be silent before replication reconnects")
 	shardLoginFlags(cmd, &config.ShardLogin)

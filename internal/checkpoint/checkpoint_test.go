@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 )
 
@@ -75,6 +77,46 @@ func TestOnlyACommitReplacesTheCheckpoint(t *testing.T) {
 	must(f.Discard())
 	expect(",,,")
 	must(os.Remove(f.join("notes.piece")))
+}
+
+func TestPieceStaysWhileItIsInUse(t *testing.T) {
+	path, name := t.TempDir(), strings.Repeat("A", 26)
+	f := open(t, path)
+	expect := func(when string, want bool, errs ...error) {
+		t.Helper()
+		_, err := os.Stat(f.join(name + pieceSuffix))
+		if failure := errors.Join(errs...); failure != nil || (err == nil) != want {
+			t.Fatalf("%s: that the piece exists is not %v: %v", when, want, failure)
+		}
+	}
+	// A checkpoint that ends in the middle of the write must leave the unfinished file alone.
+	err := f.Put(name, func(io.Writer) error { return errors.Join(f.Begin().Commit(1), f.Discard()) })
+	expect("before it is opened", true, err, f.Begin().Commit(2))
+	file, err := f.Open(name)
+	expect("while it is open", true, err, f.Begin().Commit(3), f.Discard(), f.RemoveClosed())
+	expect("after it is closed", false, file.Close(), f.RemoveClosed())
+
+	draft := f.Begin()
+	expect("in a checkpoint", true, draft.Put(name, text("a", nil)), draft.Commit(4))
+	f.Close()
+	f = open(t, path)
+	_, err = fs.ReadFile(f, name)
+	expect("in the checkpoint of an earlier process", true, err, f.RemoveClosed())
+}
+
+func TestPieceIsWrittenOnce(t *testing.T) {
+	f, name := open(t, t.TempDir()), strings.Repeat("A", 26)
+	var writes atomic.Int32
+	var writers sync.WaitGroup
+	for _, put := range []func(string, func(io.Writer) error) error{f.Put, f.Begin().Put, f.Put, f.Put} {
+		writers.Go(func() {
+			err := put(name, func(w io.Writer) error { return text(fmt.Sprint(writes.Add(1)), nil)(w) })
+			if content, _ := fs.ReadFile(f, name); err != nil || string(content) != "1" {
+				t.Errorf("the piece has %q: %v", content, err)
+			}
+		})
+	}
+	writers.Wait()
 }
 
 func FuzzManifest(f *testing.F) {

@@ -8,6 +8,7 @@
 //   - A file gets its final name only once it is complete and synced to disk, and
 //     the manifest gets its name after all its pieces. A crash therefore leaves
 //     either the old checkpoint or the new one.
+//   - A piece is written once, and stays while a checkpoint or a draft has it, or while it is open.
 //   - The package removes only files whose names have a form that it gives out.
 package checkpoint
 
@@ -36,16 +37,17 @@ const (
 )
 
 var (
-	identityName  = regexp.MustCompile(fmt.Sprintf(`^%s[a-z2-7]{%d}$`, identityPrefix, identityLength))
-	removableName = regexp.MustCompile(`^([A-Z2-7]{26}\.piece(\.draft)?|checkpoint\.draft)$`)
+	identityName = regexp.MustCompile(fmt.Sprintf(`^%s[a-z2-7]{%d}$`, identityPrefix, identityLength))
+	pieceName    = regexp.MustCompile(`^[A-Z2-7]{26}\.piece(\.draft)?$`)
 )
 
-// A Folder is a data directory that this process has locked. It is an fs.FS of
-// the pieces. One goroutine at a time may change it.
+// A Folder is a data directory that this process has locked. It is an fs.FS of the pieces.
+// Any goroutine may put, open and remove pieces, but only one at a time may write or discard a checkpoint.
 type Folder struct {
 	path     string
 	dir      *os.File
 	identity string
+	use      pieceUse
 }
 
 // Open creates the folder if it is missing, and locks it until Close or the end of the process.
@@ -57,12 +59,14 @@ func Open(path string) (*Folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &Folder{path: path, dir: dir}
+	f := &Folder{path: path, dir: dir, use: pieceUse{
+		kept: map[string]bool{}, writing: map[string]chan struct{}{}, unopened: map[string]int{}, opened: map[fs.File]string{},
+	}}
 	if err = unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
 		err = fmt.Errorf("another pgsindi is using %s; give each proxy a folder of its own", path)
 	}
 	if err == nil {
-		err = f.identify()
+		err = f.scan()
 	}
 	if err != nil {
 		f.Close()
@@ -71,17 +75,21 @@ func Open(path string) (*Folder, error) {
 	return f, nil
 }
 
-// identify reads the folder's identity, and first creates one if it has none.
-func (f *Folder) identify() error {
+// scan reads which pieces the folder has, and its identity. It creates an identity if there is none.
+func (f *Folder) scan() error {
 	entries, err := os.ReadDir(f.path)
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		if identityName.MatchString(entry.Name()) {
-			f.identity = strings.TrimPrefix(entry.Name(), identityPrefix)
-			return nil
+		if name, isPiece := strings.CutSuffix(entry.Name(), pieceSuffix); isPiece {
+			f.use.kept[name] = true
+		} else if f.identity == "" && identityName.MatchString(name) {
+			f.identity = strings.TrimPrefix(name, identityPrefix)
 		}
+	}
+	if f.identity != "" {
+		return nil
 	}
 	f.identity = strings.ToLower(rand.Text()[:identityLength])
 	if err := os.WriteFile(f.join(identityPrefix+f.identity), nil, 0o600); err != nil {
@@ -101,26 +109,14 @@ func (f *Folder) Identity() string { return f.identity }
 
 func (f *Folder) join(name string) string { return filepath.Join(f.path, name) }
 
-// Open opens a piece.
-func (f *Folder) Open(name string) (fs.File, error) { return os.DirFS(f.path).Open(name + pieceSuffix) }
-
 // Discard removes the checkpoint.
 func (f *Folder) Discard() error {
-	if err := os.Remove(f.join(manifestName)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return f.removeUnused(nil)
-}
-
-// removeUnused removes all unfinished files, and the pieces that are not wanted.
-func (f *Folder) removeUnused(wanted map[string]bool) error {
-	entries, err := os.ReadDir(f.path)
-	for _, entry := range entries {
-		if name := entry.Name(); removableName.MatchString(name) && !wanted[name] {
-			err = errors.Join(err, os.Remove(f.join(name)))
+	for _, name := range []string{manifestName, manifestName + draftSuffix} {
+		if err := os.Remove(f.join(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
 		}
 	}
-	return err
+	return f.keepOnly(nil)
 }
 
 // write writes a file under a temporary name, syncs it, and then renames it.

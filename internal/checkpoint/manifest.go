@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
-	"io/fs"
 	"os"
 )
 
@@ -57,12 +56,7 @@ func (f *Folder) Begin() *Draft { return &Draft{f, map[string]bool{}} }
 
 // Put adds a piece to the draft. It calls content only if the folder has no piece of that name yet.
 func (d *Draft) Put(name string, content func(io.Writer) error) error {
-	name += pieceSuffix
-	d.pieces[name] = true
-	if _, err := os.Stat(d.folder.join(name)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return d.folder.write(name, content)
+	return d.folder.putPiece(name, content, func() { d.pieces[name], d.folder.use.kept[name] = true, true })
 }
 
 // Commit durably replaces the folder's checkpoint with the draft, and removes the pieces that are no longer used.
@@ -85,5 +79,5 @@ func (d *Draft) Commit(manifest any) error {
 	if err := d.folder.dir.Sync(); err != nil {
 		return err
 	}
-	return d.folder.removeUnused(d.pieces)
+	return d.folder.keepOnly(d.pieces)
 }

@@ -47,6 +47,8 @@ type Finding struct {
 type Options struct {
 	// MaxMemory is the proxy's limit on the memory of its indexes.
 	MaxMemory int64
+	// DataDir is the proxy's data directory, which takes what exceeds MaxMemory, or "".
+	DataDir string
 	// Resumes says that the proxy is starting with a data directory. An inactive slot
 	// may then be its own, and the tables are not sampled.
 	Resumes bool

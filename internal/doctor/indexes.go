@@ -85,7 +85,7 @@ func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
 	if len(indexes)+distributed == 0 {
 		c.report(Warning, "index", "no column is indexed", "As the table's owner: SELECT sindi.create_index('docs', 'embedding');")
 	}
-	var total, shardBytes uint64
+	var total, pinned, shardBytes uint64
 	var shards, shardRows int64
 	for _, x := range indexes {
 		name := x.Name()
@@ -99,7 +99,7 @@ func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
 		}
 		sample, err := load.SampleIndex(ctx, c.config, x.ID, sampleRows)
 		rows, bytes := sample.Rows, uint64(float64(sample.Rows)*(rowBytes+entryBytes*sample.Entries))
-		if total += bytes; err != nil {
+		if total, pinned = total+bytes, pinned+uint64(rows)*rowBytes; err != nil {
 			c.report(Warning, "index", name+": its size could not be estimated: "+cause(err), "Run the checks again later.")
 		} else if text, fix, hindered := strings.Cut(sample.CopyProblem, ". "); hindered {
 			c.report(Warning, "index", name+": its size was not estimated, and its load has to trust the table's owner, because "+text,
@@ -114,13 +114,28 @@ func (c *checker) checkIndexes(ctx context.Context, distributed int) error {
 		c.ok("index", "shards: %d, whose keys and publication are in order; about %s rows in %s",
 			shards, humanize.Comma(shardRows), humanize.IBytes(shardBytes))
 	}
-	need := fmt.Sprintf("the indexes need about %s, and may take %s", humanize.IBytes(total), humanize.IBytes(uint64(c.MaxMemory)))
-	if total > uint64(c.MaxMemory) {
-		c.report(Problem, "memory", need, "Raise --max-memory, on a machine with a third more than that, or drop an index.")
-	} else if total > 0 {
-		c.ok("memory", "%s", need)
-	}
+	c.checkMemory(total, pinned)
 	return c.checkHNSW(ctx, indexes)
+}
+
+// checkMemory compares the limit with the size of all indexes, of which pinned bytes cannot go to disk.
+func (c *checker) checkMemory(total, pinned uint64) {
+	const raise = "Raise --max-memory, on a machine with a third more than that"
+	limit := uint64(c.MaxMemory)
+	need := fmt.Sprintf("the indexes need about %s, and may take %s", humanize.IBytes(total), humanize.IBytes(limit))
+	switch {
+	case total == 0:
+	case total <= limit:
+		c.ok("memory", "%s", need)
+	case pinned > limit:
+		c.report(Problem, "memory", fmt.Sprintf("%s; even with --data-dir, about %s has to stay in memory", need, humanize.IBytes(pinned)),
+			raise+", or drop an index.")
+	case c.DataDir == "":
+		c.report(Problem, "memory", need, raise+", set --data-dir to keep the excess on disk, or drop an index.")
+	default:
+		c.report(Warning, "memory", fmt.Sprintf("%s; about %s will be on disk, which slows searches", need, humanize.IBytes(total-limit)),
+			raise+", or keep --data-dir on a local SSD.")
+	}
 }
 
 // hnswSQL lists the HNSW indexes on the columns named $2 of the tables named $1.

@@ -95,7 +95,12 @@ func (c *columnIndex) Search(ctx context.Context, q index.Query) (index.Result, 
 	select {
 	case c.execution.executor.searchSlots <- struct{}{}:
 		defer func() { <-c.execution.executor.searchSlots }()
-		return c.view.Vectors.Search(q)
+		result, err := c.view.Vectors.Search(q)
+		if errors.Is(err, index.ErrDamaged) {
+			c.target.column.Fail(err)
+			err = fallback.Because(fallback.NotReady)
+		}
+		return result, err
 	case <-ctx.Done():
 		return index.Result{}, context.Cause(ctx)
 	}

@@ -34,6 +34,7 @@ var (
 	metricState    = describeByIndex("index_state", "Is 1 for the state that the index is in.", "state")
 	metricRows     = describeByIndex("index_rows", "Rows with a vector.")
 	metricBytes    = describeByIndex("index_memory_bytes", "The index's memory.")
+	metricDisk     = describeByIndex("index_disk_bytes", "The part of the index that does not fit in memory, and is read from --data-dir.")
 	metricLag      = describeByIndex("replication_lag_bytes", "WAL that has yet to be applied.")
 	metricRecall   = describeByIndex("recall_measured", "The recall of sampled searches, for the size of LIMIT that is worst off against its target.")
 	metricTarget   = describeByIndex("recall_target", "That target.")
@@ -109,6 +110,7 @@ func (s sink) column(c *column.Column, wal *replica.WAL) {
 	rows, bytes := c.Size()
 	s.gauge(metricRows, float64(rows))
 	s.gauge(metricBytes, float64(bytes))
+	s.gauge(metricDisk, float64(c.DiskBytes()))
 	if wal != nil {
 		s.gauge(metricLag, float64(c.Lag(wal.Flushed)))
 	}

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgsindi/pgsindi/index"
@@ -157,13 +158,21 @@ func (p *proxy) statusRow(x replica.Listed, readable pgwire.Row, flushed mvcc.LS
 	if string(readable[readableRowSecurity]) != "t" {
 		row[statusRows], row[statusBytes] = strconv.FormatInt(rows, 10), strconv.FormatInt(bytes, 10)
 		if status.Column != nil {
-			row[statusDetail] += describeCalibration(status.Column.Calibration())
+			row[statusDetail] += describeDisk(status.Column.DiskBytes()) + describeCalibration(status.Column.Calibration())
 		}
 	}
 	if status.Column != nil && status.Detail != "" {
 		row[statusDetail] += "; " + status.Detail
 	}
 	return row
+}
+
+// describeDisk words how much of an index is read from the data directory, if any of it is.
+func describeDisk(bytes int64) string {
+	if bytes == 0 {
+		return ""
+	}
+	return "; " + humanize.IBytes(uint64(bytes)) + " on disk"
 }
 
 // describeCalibration words the recall that was measured for each size of k.

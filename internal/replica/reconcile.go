@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/replica/checkpointer"
 	"github.com/pgsindi/pgsindi/internal/replica/column"
@@ -63,6 +64,12 @@ func (s *supervisor) release(e *entry, why error) {
 		return
 	}
 	s.closeColumn(e.Name(), e.column, why)
+	if damage := e.column.Err(); errors.Is(damage, index.ErrDamaged) && s.checkpointer != nil {
+		// The file may be a piece of the checkpoint. The other columns get a new checkpoint at once.
+		s.checkpointer.AbortSave()
+		s.checkpointer.Discard()
+		s.log.Warn("a file in --data-dir is damaged; the index will be loaded from its table", "index", e.Name(), "cause", damage)
+	}
 	s.locked(func() {
 		if e.column, e.reloadCause = nil, why; errors.Is(why, column.ErrTooLarge) {
 			e.fail(why, s.budget.Free())
@@ -97,7 +104,7 @@ func (s *supervisor) releaseAll(why error) {
 	s.stream = nil
 }
 
-// cleanDataDir discards a checkpoint that no index can resume from, and drops the data directory's unused slots.
+// cleanDataDir discards a checkpoint that no index can resume from, and drops the data directory's unused pieces and slots.
 func (s *supervisor) cleanDataDir(ctx context.Context) {
 	switch {
 	case s.checkpointer.Saved == nil || s.stream != nil || s.load != nil:
@@ -105,6 +112,9 @@ func (s *supervisor) cleanDataDir(ctx context.Context) {
 		s.checkpointer.Discard()
 	case !s.canResume():
 		s.checkpointer.Reject(checkpointer.Unusable("its indexes are gone, altered or too large"))
+	}
+	if err := s.checkpointer.Folder.RemoveClosed(); err != nil {
+		s.log.Warn("cannot remove an unused file from --data-dir", "error", err)
 	}
 	var inUse []string
 	if s.stream != nil {

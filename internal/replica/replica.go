@@ -9,7 +9,7 @@
 //	shards        lists the shards of a Citus node in sindi.indexes
 //	stream        applies a slot's changes to columns, and lets readers wait for them
 //	slot          creates replication slots and starts replication
-//	column        holds one index in memory, and gives readers views of it
+//	column        holds one index, and gives readers views of it
 //	catalog       reads the indexes' definitions and the server's state
 //	pgoutput      decodes the messages of logical replication
 //	tuple         decodes rows
@@ -48,7 +48,7 @@ type Options struct {
 	DataDir string
 	// CheckpointInterval is how often the indexes that have changed are saved.
 	CheckpointInterval time.Duration
-	// MaxMemory bounds the bytes of all indexes together.
+	// MaxMemory bounds the memory of all indexes together. With a DataDir, the excess is read from its files.
 	MaxMemory int64
 	// StreamTimeout is for how long either side of a replication connection may be silent.
 	StreamTimeout time.Duration

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -66,12 +67,16 @@ func newSupervisor(r *Replica) (s *supervisor, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("--data-dir: %w", err)
 	}
+	s.budget.Store = s.checkpointer.Folder
 	return s, nil
 }
 
 // run waits for the next event, handles it and polls, until ctx ends.
 func (s *supervisor) run(ctx context.Context) {
 	defer s.stop()
+	var rebalancing sync.WaitGroup
+	defer rebalancing.Wait()
+	rebalancing.Go(func() { s.budget.Rebalance(ctx) })
 	for {
 		var loadDone, streamDone, saveDone <-chan struct{}
 		if s.load != nil {

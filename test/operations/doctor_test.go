@@ -29,6 +29,12 @@ func TestDoctorsFixesWork(t *testing.T) {
 		t.Fatal(output)
 	}
 	harness.WantMention(t, output, "about 2,000 rows in 298 KiB")
+	output, _ = s.Doctor("--max-memory", "200kB")
+	harness.WantMention(t, output, "set --data-dir to keep the excess on disk", "problems found: 1")
+	output, healthy = s.Doctor("--max-memory", "200kB", "--data-dir", t.TempDir())
+	harness.WantEqual(t, "that it only warns of the part on disk", healthy && strings.Contains(output, "will be on disk"), true)
+	output, _ = s.Doctor("--max-memory", "50kB", "--data-dir", t.TempDir())
+	harness.WantMention(t, output, "has to stay in memory", "problems found: 1")
 	s.Serve().Searcher().Finds(harness.Top, "{1:1}/300")
 
 	s.Admin.Exec("SELECT pg_create_logical_replication_slot('pgsindi_left', 'pgoutput')")

@@ -17,7 +17,7 @@ import (
 	"github.com/pgsindi/pgsindi/test/internal/harness"
 )
 
-var recordWith = flag.String("record-checkpoint-with", "", "a released pgsindi, which writes "+harness.FirstCheckpoint+" anew; run no other test with it")
+var recordWith = flag.String("record-checkpoint-with", "", "a released pgsindi, which writes the checkpoints in testdata anew; run no other tests with it")
 
 // advanceCounters uses up OIDs and transaction ids until the next of each is the one that belongs to a step.
 func advanceCounters(s *harness.Site, step int) {
@@ -46,31 +46,43 @@ func rewriteServer(t *testing.T, dir string, fields func(slot string) map[string
 	harness.Must(t, os.WriteFile(path, fmt.Appendf(nil, header, crc32.ChecksumIEEE(body), body), 0o600))
 }
 
+// siteOfFirstCheckpoint returns a site whose data directory is a copy of one that the first release wrote. That
+// release had loaded the tables that the steps make, and had then followed afterLoad. It returns nil after recording.
+//
 // The database is built with the same OIDs and transaction ids as when the checkpoint was
 // written. So all that the checkpoint says of its indexes stays as it is, fingerprints included.
-func TestFirstVersionCheckpointOpens(t *testing.T) {
-	t.Parallel()
+func siteOfFirstCheckpoint(t *testing.T, recorded string, steps []string, afterLoad, search string) *harness.Durable {
 	// An automatic ANALYZE would take a transaction id.
 	s := harness.EmptySite(t, harness.OwnServer(t, pgtest.Options{Settings: map[string]string{"autovacuum": "off"}})).Linked()
-	steps := append([]string{harness.FileText(t, harness.FirstInstall)}, strings.Split(harness.FileText(t, "../testdata/checkpoint.sql"), "\n\n")...)
+	steps = append([]string{harness.FileText(t, harness.FirstInstall)}, steps...)
 	for i, step := range steps {
 		advanceCounters(s, i)
 		s.Direct.Exec(step)
 	}
-	const afterLoad = `DELETE FROM docs WHERE id IN (96, 193); UPDATE docs SET embedding = '{"w": 500}' WHERE id = 3`
 	if *recordWith != "" {
-		recordCheckpoint(s, afterLoad)
-		return
+		recordCheckpoint(s, recorded, afterLoad, search)
+		return nil
 	}
 	s.Direct.Exec(afterLoad)
 	advanceCounters(s, len(steps)+10) // past the checkpoint's snapshot
 
 	d := &harness.Durable{Site: s, Dir: t.TempDir()}
-	harness.Must(t, os.CopyFS(d.Dir, os.DirFS(harness.FirstCheckpoint)))
+	harness.Must(t, os.CopyFS(d.Dir, os.DirFS(recorded)))
 	rewriteServer(t, d.Dir, func(slot string) map[string]any {
 		position := s.Admin.Number("SELECT lsn - '0/0' FROM pg_create_logical_replication_slot($1, 'pgoutput')", slot)
 		return map[string]any{"system": s.Admin.Value("SELECT system_identifier FROM pg_control_system()"), "position": position, "unchanged": position}
 	})
+	return d
+}
+
+func TestFirstVersionCheckpointOpens(t *testing.T) {
+	t.Parallel()
+	steps := strings.Split(harness.FileText(t, "../testdata/checkpoint.sql"), "\n\n")
+	const afterLoad = `DELETE FROM docs WHERE id IN (96, 193); UPDATE docs SET embedding = '{"w": 500}' WHERE id = 3`
+	d := siteOfFirstCheckpoint(t, harness.FirstCheckpoint, steps, afterLoad, harness.TopOfW)
+	if d == nil {
+		return
+	}
 	d.Direct.Exec(`UPDATE docs SET id = 1000 WHERE id = 290; DELETE FROM pairs WHERE b = 69; DELETE FROM days WHERE day = '2020-01-21'`)
 	c := d.Start().Searcher()
 	for _, query := range []string{`{"w": 1}`, `{"w": -1}`, `{"5": 1, "rare 8": 2}`, `{"rare 7": 1}`} {
@@ -89,12 +101,12 @@ func TestFirstVersionCheckpointOpens(t *testing.T) {
 }
 
 // recordCheckpoint has the released program load the site's indexes, follow a change, and stop.
-func recordCheckpoint(s *harness.Site, change string) {
+func recordCheckpoint(s *harness.Site, dir, change, search string) {
 	harness.Binary = *recordWith
-	harness.Must(s.T, os.RemoveAll(harness.FirstCheckpoint))
-	c := s.Serve("--data-dir", harness.FirstCheckpoint).Searcher()
+	harness.Must(s.T, os.RemoveAll(dir))
+	c := s.Serve("--data-dir", dir).Searcher()
 	s.Direct.Exec(change)
-	c.Finds(harness.TopOfW)
+	c.Finds(search)
 	s.Proxy.Stop(syscall.SIGTERM)
 }
 

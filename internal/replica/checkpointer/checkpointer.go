@@ -131,7 +131,7 @@ func (c *Checkpointer) FinishSave() {
 		c.Discard()
 		c.config.SetWarning(fmt.Sprintf("no checkpoint can be written, so a restart will read the table: %v", s.Err))
 	default:
-		if s.previous == nil || s.result.Anchor != s.previous.Anchor {
+		if s.previous == nil || s.result.draft != s.previous.draft {
 			c.wrote = time.Now()
 		}
 		if s.previous == nil || s.result.Slot != s.previous.Slot {

@@ -11,7 +11,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/checkpoint"
+	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/replica/column"
 	"github.com/pgsindi/pgsindi/internal/replica/stream"
 	"github.com/pgsindi/pgsindi/internal/replica/task"
@@ -52,25 +54,16 @@ func (s *save) run(ctx context.Context, onlyIfUnchanged bool) error {
 		m.generations[image.Column] = image.Generation
 	}
 	p := s.previous
-	switch unchanged := p != nil && p.Slot == m.Slot && maps.Equal(p.generations, m.generations); {
-	case len(images) == 0, unchanged && p.Unchanged >= at, !unchanged && onlyIfUnchanged:
+	unchanged := p != nil && p.Slot == m.Slot && maps.Equal(p.generations, m.generations)
+	if len(images) == 0 || !unchanged && onlyIfUnchanged {
 		return errPostponed
-	case unchanged:
-		s.result = new(*p)
-		s.result.Unchanged = at
-		return p.draft.Commit(s.result)
+	}
+	if unchanged {
+		return s.refresh(ctx, images, at, !onlyIfUnchanged)
 	}
 
-	m.draft = s.folder.Begin()
-	put := func(name string, write func(io.Writer) error) error {
-		return cmp.Or(ctx.Err(), m.draft.Put(name, write))
-	}
-	for _, image := range images {
-		saved, err := image.Save(put)
-		if err != nil {
-			return err
-		}
-		m.Indexes = append(m.Indexes, saved)
+	if err := s.writePieces(ctx, m, images); err != nil {
+		return err
 	}
 	switch err := s.writeAnchor(ctx, m, images); {
 	case upstream.SQLState(err) != "" && !upstream.IsOutage(err) && !errors.Is(err, column.ErrStreamEnded):
@@ -81,6 +74,39 @@ func (s *save) run(ctx context.Context, onlyIfUnchanged bool) error {
 	}
 	s.result = m
 	return m.draft.Commit(m)
+}
+
+// refresh brings a checkpoint up to a position at which its rows are still the same, so that it needs no new anchor.
+// If mayWritePieces is set, it also saves the new calibration samples and merged segments of the columns.
+func (s *save) refresh(ctx context.Context, images []*column.Image, at mvcc.LSN, mayWritePieces bool) error {
+	m := new(*s.previous)
+	if mayWritePieces && slices.ContainsFunc(images, func(image *column.Image) bool { return !image.IsSavedIn(m.Indexes) }) {
+		if err := s.writePieces(ctx, m, images); err != nil {
+			return err
+		}
+	} else if m.Unchanged >= at {
+		return errPostponed
+	}
+	m.Unchanged, s.result = max(m.Unchanged, at), m
+	return m.draft.Commit(m)
+}
+
+// writePieces gives the manifest a new draft with the files of the images.
+func (s *save) writePieces(ctx context.Context, m *Manifest, images []*column.Image) error {
+	m.draft, m.Indexes = s.folder.Begin(), nil
+	put := func(name string, write func(io.Writer) error) error {
+		return cmp.Or(ctx.Err(), m.draft.Put(name, write))
+	}
+	for _, image := range images {
+		saved, err := image.Save(put)
+		if errors.Is(err, index.ErrDamaged) {
+			return errPostponed // the column has failed, and the next checkpoint goes without it
+		} else if err != nil {
+			return err
+		}
+		m.Indexes = append(m.Indexes, saved)
+	}
+	return nil
 }
 
 // writeAnchor writes the manifest's anchor into the WAL, and sets its snapshot. It repeats that until the snapshot

@@ -1,4 +1,4 @@
-// Package column holds the index of one column in memory. It applies rows to the index, and gives
+// Package column holds the index of one column, in memory or partly on disk. It applies rows to the index, and gives
 // each reader a view that can be reconciled with the reader's snapshot.
 // It opens no connection, and knows a replication stream only as the interface Stream.
 //
@@ -10,6 +10,7 @@
 //   - Views show whole transactions, in commit order. The exception is a huge transaction, or a
 //     large one while memory is short. The log then refuses every reader that does not see it.
 //   - The changes of a transaction in progress are only ever in a Stage, which no view or image shows.
+//   - The Budget moves parts of a column between memory and disk, from any goroutine. That changes no row.
 //   - An error or a panic while writing fails that column alone. A failed column gives no more views.
 package column
 
@@ -59,12 +60,13 @@ type Column struct {
 	stream     atomic.Pointer[Stream] // nil during the load
 	failure    atomic.Pointer[error]
 	budget     *Budget
+	// The bytes of live rows and of deleted rows that have been charged to the budget.
+	liveBytes, deletedBytes atomic.Int64
 
 	// Only the writer uses the remaining fields.
 	dirty       bool // there are changes that views do not show yet
 	unaccounted int  // the rows changed since the memory was last charged to the budget
-	// The bytes of live rows and of deleted rows that have been charged to the budget.
-	liveBytes, deletedBytes int64
+	joined      bool // the budget knows the column
 }
 
 // New returns an empty column, which is to be filled with the rows that the snapshot loaded sees.
@@ -98,6 +100,7 @@ func (c *Column) Fail(why error) { c.failure.CompareAndSwap(nil, &why) }
 // Close fails the column, and returns its memory to the budget. Only the column's writer may call it.
 func (c *Column) Close(why error) {
 	c.Fail(why)
+	c.budget.leave(c)
 	for _, set := range c.sets {
 		// An index that has panicked may do so again. Its memory is then not freed.
 		_ = task.CatchPanic(func() error {
@@ -105,8 +108,7 @@ func (c *Column) Close(why error) {
 			return nil
 		})
 	}
-	c.chargeDeleted(0)
-	_ = c.chargeLive(0) // only growth can fail
+	c.charge(0, 0)
 }
 
 // Lag returns how many bytes of WAL before flushed have not been applied.

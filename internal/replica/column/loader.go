@@ -43,4 +43,7 @@ func (l *Loader) Put(row []tuple.Field) (err error) {
 }
 
 // Finish makes the rows visible.
-func (l *Loader) Finish() error { return l.column.publish() }
+func (l *Loader) Finish() error {
+	defer l.column.budget.settle()
+	return l.column.publish()
+}

@@ -137,6 +137,7 @@ func (c *Column) acceptDimensions(n int64) bool {
 // makeVisible makes new views show the changes so far. Their transactions must be in the recent log already.
 func (c *Column) makeVisible() {
 	if c.dirty {
+		c.checkFiles() // a change may have been lost to a damaged file
 		for _, set := range c.sets {
 			set.Commit()
 		}

@@ -1,8 +1,10 @@
 package column
 
 import (
+	"errors"
 	"io"
-	"io/fs"
+	"math"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -46,7 +48,7 @@ type Image struct {
 func (c *Column) Image() *Image {
 	image := &Image{Column: c, Generation: c.generation.Load(), SeenBy: c.recent.seenBy(), saved: Saved{
 		ID: c.ID, Fingerprint: c.StoredFingerprint(), Edition: c.Edition, Options: c.Options, Key: c.Key, Filters: c.Filters,
-		Dimensions: c.dimensions.Load(), Bytes: c.liveBytes,
+		Dimensions: c.dimensions.Load(), Bytes: c.liveBytes.Load(),
 	}}
 	for i, set := range c.sets {
 		image.views[i] = set.View()
@@ -55,6 +57,7 @@ func (c *Column) Image() *Image {
 }
 
 // Save calls put for each file of the image, and returns the description that Restore needs.
+// If a file from which the column reads is damaged, the column fails, and the error wraps index.ErrDamaged.
 func (image *Image) Save(put func(name string, write func(io.Writer) error) error) (saved Saved, err error) {
 	saved = image.saved
 	for i, view := range image.views {
@@ -62,7 +65,16 @@ func (image *Image) Save(put func(name string, write func(io.Writer) error) erro
 			break
 		}
 	}
+	if errors.Is(err, index.ErrDamaged) {
+		image.Column.Fail(err)
+	}
 	return saved, err
+}
+
+// IsSavedIn reports whether one of the saved columns has the image's files, including the one with its calibration.
+func (image *Image) IsSavedIn(columns []Saved) bool {
+	now, err := image.Save(func(string, func(io.Writer) error) error { return nil })
+	return err == nil && slices.ContainsFunc(columns, func(then Saved) bool { return then.Roots == now.Roots })
 }
 
 // Release frees the image.
@@ -72,17 +84,21 @@ func (image *Image) Release() {
 	}
 }
 
-// Restore fills a new column from the files of a checkpoint, and adds the rows that it has read to progress.
-func (c *Column) Restore(files fs.FS, saved *Saved, progress *atomic.Int64) error {
+// Restore fills a new column from a checkpoint in the budget's store, and adds the rows that it has read to progress.
+// It takes only memory that is free. Budget.Rebalance gives the column its fair share later.
+func (c *Column) Restore(saved *Saved, progress *atomic.Int64) error {
 	// Earlier versions saved a bare transaction ID as the edition, which cannot be compared with today's.
 	if strings.Contains(saved.Edition, ":") {
 		c.Edition = saved.Edition
 	}
-	if err := c.chargeLive(saved.Bytes); err != nil {
-		return err
-	}
+	b := c.budget
+	defer b.settle()
 	for i, root := range saved.Roots {
-		set, err := index.Load(files, root, c.indexOptions())
+		limit := int64(math.MaxInt64)
+		if i == setVectors {
+			limit = b.Limit - b.reserve() - b.used()
+		}
+		set, err := index.LoadWithin(b.Store, root, c.indexOptions(), limit)
 		if err != nil {
 			return err
 		}
@@ -90,5 +106,5 @@ func (c *Column) Restore(files fs.FS, saved *Saved, progress *atomic.Int64) erro
 		progress.Add(int64(set.Len()))
 	}
 	c.dimensions.Store(saved.Dimensions)
-	return nil
+	return c.account(c.makeVisible)
 }

@@ -145,17 +145,28 @@ func (s *Stage) end(why error) {
 }
 
 // account charges the stage's present size to the budget, and returns an error if that is exceeded.
+// If memory is short and there is a store, a large stage goes to disk, and the columns make room for the rest of it.
 func (s *Stage) account() error {
+	budget := s.column.budget
+	if s.charge(); budget.isShort() && s.bytes > 2*budget.reserve() {
+		if err := s.batches[setVectors].Fit(budget.reserve(), budget.Store); err != nil {
+			return err
+		}
+		s.charge()
+	}
+	if budget.makeRoom(); budget.exceeded() {
+		return errNoRoomToStage
+	}
+	return nil
+}
+
+func (s *Stage) charge() {
 	var bytes int64
 	for _, batch := range s.batches {
 		bytes += batch.Bytes()
 	}
-	budget := s.column.budget
-	budget.staged.Add(bytes - s.bytes)
-	if s.bytes, s.unaccounted = bytes, 0; budget.exceeded() {
-		return errNoRoomToStage
-	}
-	return nil
+	s.column.budget.staged.Add(bytes - s.bytes)
+	s.bytes, s.unaccounted = bytes, 0
 }
 
 func (s *Stage) noteChange() {

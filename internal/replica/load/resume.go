@@ -89,7 +89,7 @@ func (l *Load) restoreColumn(x *Index) error {
 	if x.Column, err = column.New(x.Definition, snapshot, l.Budget); err != nil {
 		return err
 	}
-	err = x.Column.Restore(l.Folder, l.Checkpoint.Find(&x.Definition), &x.Rows)
+	err = x.Column.Restore(l.Checkpoint.Find(&x.Definition), &x.Rows)
 	if err != nil && !errors.Is(err, column.ErrTooLarge) {
 		return fmt.Errorf("in %s: %w", l.Folder.Path(), err)
 	}

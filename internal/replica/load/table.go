@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgsindi/pgsindi/index"
 	"github.com/pgsindi/pgsindi/internal/mvcc"
 	"github.com/pgsindi/pgsindi/internal/replica/catalog"
 	"github.com/pgsindi/pgsindi/internal/replica/column"
@@ -68,7 +69,7 @@ func (l *Load) copyTable(ctx context.Context, x *Index, exported string) (err er
 		return loader.Put(row)
 	})
 	switch {
-	case errors.Is(err, column.ErrTooLarge):
+	case errors.Is(err, column.ErrTooLarge), errors.Is(err, index.ErrDamaged):
 		return err
 	case errors.Is(err, errTableChanged), isUnknownName(err):
 		return errTableChanged
