@@ -31,7 +31,7 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
   pgsindi bench --data ./splade -k 10 --upstream postgres://admin@localhost/scratch`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// PGSINDI_UPSTREAM is often set for serve. Ignore it with the flags that conflict with --upstream.
-			if options.Upstream == os.Getenv("PGSINDI_UPSTREAM") && (options.PostgresBin != "" || options.Update) {
+			if options.Upstream == os.Getenv("PGSINDI_UPSTREAM") && (options.PostgresBin != "" || options.Update || options.BeyondMemory) {
 				options.Upstream = ""
 			}
 			if options.Data == "" {
@@ -53,6 +53,7 @@ tables in a schema that it removes afterwards. That loads the server heavily.`,
 	flags.IntVar(&options.Queries, "queries", 0, "`number` of queries to use or generate (default: all, or 1000)")
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object per line")
 	flags.BoolVar(&options.Update, "update", false, "also measure an index whose rows have each been replaced")
+	flags.BoolVar(&options.BeyondMemory, "beyond-memory", false, "measure with memory for all, half and a quarter of the index, and the rest in $TMPDIR")
 	flags.StringVar(&options.Synthetic.Kind, "synthetic", "", "generate a set of this `kind`, in --data if given: "+bench.Kinds())
 	flags.IntVar(&options.Synthetic.Rows, "rows", 100_000, "`number` of rows to generate")
 	flags.Uint64Var(&options.Synthetic.Seed, "seed", 1, "`seed` of the generated set")
@@ -88,6 +89,8 @@ func checkBench(o bench.Options, flags *pflag.FlagSet) error {
 		return errors.New("--type and --filters need --upstream or --postgres-bin")
 	case o.HNSW && !o.Filters:
 		return errors.New("--hnsw needs --filters")
+	case o.BeyondMemory && (sql || o.Update):
+		return errors.New("--beyond-memory measures a fresh index alone; leave out --update, --upstream and --postgres-bin")
 	case o.Update && sql:
 		return errors.New("--update measures the index alone; leave out --upstream and --postgres-bin")
 	}

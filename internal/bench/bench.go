@@ -38,6 +38,8 @@ type Options struct {
 	K, Threads, Rounds int
 	// Update also measures an index whose rows have all been replaced.
 	Update bool
+	// BeyondMemory measures the index with memory for only a part of it, and the rest in temporary files.
+	BeyondMemory bool
 
 	// Upstream is a libpq URL. If it is set, the searches go through SQL, on that server.
 	Upstream string
@@ -92,6 +94,8 @@ func (r *run) run(ctx context.Context) error {
 	measure := r.measureIndex
 	if r.Filters {
 		measure = r.measureFilters
+	} else if r.BeyondMemory {
+		measure = r.measureBeyondMemory
 	} else if cmp.Or(r.Upstream, r.PostgresBin) != "" {
 		measure = r.measureSQL
 	}

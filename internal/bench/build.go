@@ -24,6 +24,7 @@ type build struct {
 type cost struct {
 	BuildSeconds  float64 `json:"build_seconds"`
 	IndexBytes    int64   `json:"index_bytes"`
+	DiskBytes     int64   `json:"disk_bytes,omitempty"`
 	ResidentBytes int64   `json:"resident_bytes"`
 	PeakBytes     int64   `json:"peak_bytes"`
 }

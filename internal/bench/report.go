@@ -33,6 +33,7 @@ type line struct {
 	P50             float64            `json:"p50_ms"`
 	P99             float64            `json:"p99_ms"`
 	WritesPerSecond float64            `json:"writes_per_second,omitempty"`
+	ReadBytes       int64              `json:"read_bytes,omitempty"`
 	Ratios          map[string]float64 `json:"ratios,omitempty"`
 	cost
 
@@ -111,6 +112,9 @@ func table(lines []line) []byte {
 		if strings.HasSuffix(l.Setting, updatedSuffix) {
 			name += updatedSuffix
 		}
+		if l.DiskBytes > 0 {
+			name += fmt.Sprintf(" with %.1f MB on disk", float64(l.DiskBytes)/1e6)
+		}
 		fmt.Fprintf(w, "%s\t%.2f\t%.1f\t%.1f\t%.1f\n", name, l.BuildSeconds, float64(l.IndexBytes)/1e6, float64(l.ResidentBytes)/1e6, float64(l.PeakBytes)/1e6)
 	}
 	_ = w.Flush() // writing to a buffer cannot fail
@@ -123,6 +127,9 @@ func (l *line) notes() string {
 	var notes []string
 	for _, name := range slices.Sorted(maps.Keys(l.Ratios)) {
 		notes = append(notes, fmt.Sprintf("%s %.2f", name, l.Ratios[name]))
+	}
+	if l.ReadBytes > 0 {
+		notes = append(notes, fmt.Sprintf("%.1f MB read", float64(l.ReadBytes)/1e6))
 	}
 	if l.Short > 0 {
 		notes = append(notes, fmt.Sprintf("%.0f%% of results short", 100*l.Short))

@@ -56,6 +56,17 @@ func wantExact(t *testing.T, lines map[string]benchLine, ratios map[string]strin
 	}
 }
 
+func TestBenchBeyondMemory(t *testing.T) {
+	t.Parallel()
+	lines, _ := bench(t, "--beyond-memory", "--rows", "3000", "--queries", "6", "-k", "5")
+	wantExact(t, lines, map[string]string{
+		"pgsindi index: exact":                 "",
+		"pgsindi index: exact memory=1/2 warm": "read_to_disk_bytes",
+		"pgsindi index: exact memory=1/4 warm": "qps_to_in_memory",
+		"pgsindi index: exact memory=1/4 cold": "qps_to_in_memory",
+	})
+}
+
 // awkwardSet has empty rows, an empty query, negative scores and many ties.
 func awkwardSet(t *testing.T) (dir string) {
 	dir = t.TempDir()
