@@ -128,12 +128,14 @@ func (s *supervisor) stop() {
 		s.load.Stop()
 		s.load.Discard(errStopping)
 	}
-	if s.checkpointer != nil {
-		s.checkpointer.Close(s.stream)
+	if s.checkpointer != nil && s.stream != nil {
+		s.checkpointer.SaveLast(s.stream)
 	}
 	s.releaseAll(errStopping)
-	if s.checkpointer != nil && s.checkpointer.Session != nil {
-		s.dropSlotsAtStop()
+	if c := s.checkpointer; c != nil {
+		if c.Folder.Close(); c.Session != nil {
+			s.dropSlotsAtStop()
+		}
 	}
 	s.disconnect()
 	s.flusher.Close()

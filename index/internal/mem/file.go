@@ -57,10 +57,12 @@ func (f *File) Size() int {
 }
 
 // ReadSequentially calls read with the file's content, and has the system read ahead meanwhile.
-// At other times it does not, since a search needs only a few bytes in each place.
+// At other times it does not, since a search needs only a few bytes in each place. Afterwards the
+// pages no longer count as the process's, so the system evicts them before those that searches use.
 func (f *File) ReadSequentially(read func(content []byte)) error {
 	adviseRandom(f.content, false)
 	defer adviseRandom(f.content, true)
+	defer adviseUnused(f.content)
 	return Guard([]*File{f}, func() { read(f.content) })
 }
 

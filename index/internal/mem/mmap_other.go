@@ -17,4 +17,6 @@ func mapFile(*os.File, int) ([]byte, error) { return nil, errors.ErrUnsupported 
 
 func adviseRandom([]byte, bool) {}
 
+func adviseUnused([]byte) {}
+
 func stampOf(*os.File) (stamp, error) { return stamp{}, errors.ErrUnsupported }

@@ -30,6 +30,9 @@ func adviseRandom(content []byte, random bool) {
 	_ = unix.Madvise(content, advice)
 }
 
+// adviseUnused takes the pages of a mapped file out of the mapping. They stay in the page cache, and a read maps them again.
+func adviseUnused(content []byte) { _ = unix.Madvise(content, unix.MADV_DONTNEED) }
+
 // stampOf allocates nothing, because each search calls it for each file.
 func stampOf(file *os.File) (stamp, error) {
 	var stat unix.Stat_t

@@ -161,12 +161,8 @@ func (c *Checkpointer) Confirmable(s *stream.Stream, applied mvcc.LSN) mvcc.LSN 
 	return 0
 }
 
-// Close writes a last checkpoint of the stream, unless that is nil, and unlocks the data directory.
-func (c *Checkpointer) Close(s *stream.Stream) {
-	defer c.Folder.Close()
-	if s == nil {
-		return
-	}
+// SaveLast writes the checkpoint of a proxy that is stopping. The caller closes the Folder once no column writes to it any more.
+func (c *Checkpointer) SaveLast(s *stream.Stream) {
 	deadline := time.After(shutdownTimeout)
 	finishInTime := func() bool {
 		defer c.FinishSave()
