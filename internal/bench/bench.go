@@ -92,11 +92,12 @@ func (r *run) run(ctx context.Context) error {
 		return err
 	}
 	measure := r.measureIndex
-	if r.Filters {
+	switch {
+	case r.Filters:
 		measure = r.measureFilters
-	} else if r.BeyondMemory {
+	case r.BeyondMemory:
 		measure = r.measureBeyondMemory
-	} else if cmp.Or(r.Upstream, r.PostgresBin) != "" {
+	case cmp.Or(r.Upstream, r.PostgresBin) != "":
 		measure = r.measureSQL
 	}
 	settings, err := measure(ctx)

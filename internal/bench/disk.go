@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/pgsindi/pgsindi/index"
-	"github.com/pgsindi/pgsindi/internal/checkpoint"
 )
 
 // coldQueries is how many queries are timed with an empty page cache, which can make each take a long time.
@@ -60,25 +62,37 @@ func (r *run) measureBeyondMemory(ctx context.Context) ([]*setting, error) {
 	return slices.Concat(inMemory, warm, cold), nil
 }
 
+// A directory is an index.Store for an index that does not change.
+type directory string
+
+func (d directory) Open(name string) (fs.File, error) { return os.DirFS(string(d)).Open(name) }
+
+// Put syncs the file, because pages that are not yet written cannot be evicted.
+func (d directory) Put(name string, write func(io.Writer) error) error {
+	file, err := os.OpenFile(filepath.Join(string(d), name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return errors.Join(write(file), file.Sync(), file.Close())
+}
+
 // loadWithin saves an index in a temporary directory, and loads it from there with a limit on its memory.
 func (r *run) loadWithin(ctx context.Context, from *build, limit int64) (b *build, dir string, err error) {
 	if dir, err = os.MkdirTemp("", "pgsindi-bench-"); err != nil {
 		return nil, "", err
 	}
 	r.atEnd(func() error { return os.RemoveAll(dir) })
-	folder, err := checkpoint.Open(dir)
-	if err != nil {
-		return nil, "", err
-	}
-	r.closeAtEnd(folder.Close)
+	files := directory(dir)
 	r.say("Loading the index from %s into %.1f MB.", dir, float64(limit)/1e6)
-	root, err := from.view.Save(folder.Begin().Put)
+	root, err := from.view.Save(files.Put)
 	if err != nil {
 		return nil, "", err
 	}
 	b = new(build)
 	b.cost, err = r.measureBuild(ctx, func() error {
-		x, err := index.LoadWithin(folder, root, index.Options{}, limit)
+		x, err := index.LoadWithin(files, root, index.Options{}, limit)
 		if err == nil {
 			b.view = x.View()
 			r.closeAtEnd(x.Close)

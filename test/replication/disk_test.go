@@ -39,8 +39,8 @@ func (d *diskSite) addTable(name string) {
 		name, fmt.Sprintf(wideRows, name, 1, 5000)))
 }
 
-func (d *diskSite) start(limit int, flags ...string) {
-	d.searcher = d.Start(append(flags, "--max-memory", fmt.Sprint(limit), "--http", "127.0.0.1:0")...).Searcher()
+func (d *diskSite) start(limit int) {
+	d.searcher = d.Start("--max-memory", fmt.Sprint(limit), "--http", "127.0.0.1:0").Searcher()
 }
 
 func (d *diskSite) bytes(where, table string) float64 {
@@ -92,6 +92,19 @@ func TestIndexBeyondMemory(t *testing.T) {
 
 	d.Proxy.Stop(syscall.SIGTERM)
 	d.Start("--max-memory", "20kB").DialProxy(d.Owner).AwaitFailed("only its keys and directories have to stay there: --max-memory is 20 KiB")
+}
+
+func TestLargeTransactionIsStagedBeyondMemory(t *testing.T) {
+	d := newDiskSite(t)
+	d.start(2 * diskLimit)
+	writer := d.DialDirect(d.Owner)
+	writer.Exec("BEGIN; " + fmt.Sprintf(wideRows, "a", 5001, 10_000))
+	// This commit flushes the WAL of the open transaction, whose rows alone exceed the memory.
+	d.Direct.Exec("DELETE FROM a WHERE id = 1")
+	d.searcher.Finds(wideSearch("a"))
+	writer.Exec("COMMIT")
+	d.expectOnDisk(2*diskLimit, 1, "a")
+	harness.WantMention(t, d.Proxy.Output.String(), "large transaction was indexed while it ran")
 }
 
 func TestIndexesShareTheMemory(t *testing.T) {
