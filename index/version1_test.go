@@ -2,6 +2,7 @@ package index
 
 import (
 	"encoding/json"
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
@@ -9,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"testing/fstest"
+
+	"github.com/pgsindi/pgsindi/index/internal/format"
 )
 
 // A savedIndex is a set of files, with what was put into them.
@@ -71,6 +74,20 @@ func (s *savedIndex) check(t *testing.T, x *Index) {
 		if s.Options.Labels > 0 {
 			q.Where = []Condition{{0, []uint32{1}}}
 			checkSearch(t, view, rows.passing(func(_ string, labels []uint32) bool { return labels[0] == 1 }), q)
+		}
+	}
+}
+
+func TestLoadNoticesDamageToTheFirstRelease(t *testing.T) {
+	for _, s := range releasedSamples(t) {
+		for name, file := range s.files {
+			for at := len(format.Magic) + 4; at < len(file.Data); at += 13 {
+				file.Data[at] ^= 1
+				if _, err := Load(s.files, s.Root, s.Options); !errors.Is(err, ErrDamaged) {
+					t.Fatalf("byte %d of %s: got %v, not ErrDamaged", at, name, err)
+				}
+				file.Data[at] ^= 1
+			}
 		}
 	}
 }

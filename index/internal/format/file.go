@@ -59,12 +59,13 @@ func (w writer) numbers(numbers ...int) {
 // A reader reads the body of a file. It keeps its first error, after which its
 // methods read nothing and return zero values.
 type reader struct {
-	name    string
-	version int
-	from    io.Reader
-	left    int64  // the bytes of the file that are not read yet
-	sum     uint32 // the checksum of the bytes read so far
-	err     error
+	name     string
+	version  int
+	from     io.Reader
+	left     int64  // the bytes of the file that are not read yet
+	sum      uint32 // the checksum of the bytes read so far
+	finished bool   // the checksum has been read
+	err      error
 }
 
 // readFile checks the header, has body read the content, and checks the checksum.
@@ -87,11 +88,19 @@ func readFile(files fs.FS, name string, body func(*reader)) error {
 	if r.require(r.fileName() == name) {
 		body(r)
 	}
-	sum := r.sum
-	if !r.require(uint32(r.number()) == sum && r.left == 0) {
+	if !r.finish() {
 		return fmt.Errorf("file %s: %w", name, r.err)
 	}
 	return nil
+}
+
+// finish reads and checks the checksum, unless it has done so already. It reports whether there has been no error.
+func (r *reader) finish() bool {
+	if sum := r.sum; !r.finished {
+		r.finished = true
+		r.require(uint32(r.number()) == sum && r.left == 0)
+	}
+	return r.err == nil
 }
 
 // require marks the file as damaged unless ok is true. It reports whether there has been no error so far.

@@ -51,15 +51,17 @@ func readSegmentV1(r *reader, f *segment.Forward, options Options) *segment.Core
 		r.require(int(row.Start) >= start && int(row.Start)+row.words() <= len(words) && uint32(row.Len) <= min(terms, segment.MaxEntries))
 		start = int(row.Start) + row.words()
 	}
-	if r.err != nil {
+	if !r.finish() { // sealing trusts its rows, so the checksum comes first
 		return nil
 	}
 	var entries []segment.Entry
+	lastRow := make([]int, terms) // for each term, 1 plus the last slot that had it
 	return segment.SealRows(f, options.Alpha, func(slot int) []segment.Entry {
 		entries = entries[:0]
 		for i := range int(rows[slot].Len) {
-			if e := rows[slot].entry(words, i); r.require(e.Term < terms && e.Weight != 0 && segment.Magnitude(e.Weight) < math.MaxFloat32/2) {
-				entries = append(entries, e)
+			e := rows[slot].entry(words, i)
+			if r.require(e.Term < terms && lastRow[e.Term] <= slot && e.Weight != 0 && segment.Magnitude(e.Weight) < math.MaxFloat32/2) {
+				entries, lastRow[e.Term] = append(entries, e), slot+1
 			}
 		}
 		return entries

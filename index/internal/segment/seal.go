@@ -21,12 +21,16 @@ func Seal(f *Forward, vocabulary *Vocabulary, alpha float64) *Core {
 }
 
 // SealRows builds a core with one reference from the dictionaries and the labels of f,
-// which has no vectors yet. row returns the entries of each slot, with their weights rounded.
+// which has no vectors yet. row returns the entries of each slot, whose weights SealRows rounds in place.
 func SealRows(f *Forward, alpha float64, row func(slot int) []Entry) *Core {
 	var c encoder
 	f.Rows = make([]Extent, f.Keys.Len())
 	for slot := range f.Rows {
-		f.Rows[slot] = c.appendRow(f, row(slot))
+		entries := row(slot)
+		for i := range entries {
+			entries[i].Weight = round(entries[i].Weight)
+		}
+		f.Rows[slot] = c.appendRow(f, entries)
 	}
 	return invert(f, alpha)
 }
