@@ -16,7 +16,7 @@ import (
 const (
 	sampleRows = 500
 	// An index takes about rowBytes for each row with its key, and entryBytes for each entry of a vector.
-	rowBytes, entryBytes = 50, 7
+	rowBytes, entryBytes = 50, 5.4
 
 	installFix = `As the role that runs your migrations: pgsindi install --upstream URL`
 )

@@ -28,7 +28,7 @@ func TestDoctorsFixesWork(t *testing.T) {
 	if !healthy || strings.Contains(output, "warning") {
 		t.Fatal(output)
 	}
-	harness.WantMention(t, output, "about 2,000 rows in 298 KiB")
+	harness.WantMention(t, output, "about 2,000 rows in 252 KiB")
 	output, _ = s.Doctor("--max-memory", "200kB")
 	harness.WantMention(t, output, "set --data-dir to keep the excess on disk", "problems found: 1")
 	output, healthy = s.Doctor("--max-memory", "200kB", "--data-dir", t.TempDir())
