@@ -750,7 +750,7 @@ DATA lastOfLowerHalf<>+184(SB)/8, $0x000f000f000f000f
 GLOBL lastOfLowerHalf<>(SB), RODATA|NOPTR, $192
 
 // func matchAVX512(filter *byte, rows []byte, out *byte, ends []int32)
-// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI2, BMI2, CMOV, POPCNT
+// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI2, BMI2, CMOV, MMX+, POPCNT
 TEXT ·matchAVX512(SB), NOSPLIT, $0-64
 	MOVQ         filter+0(FP), AX
 	VMOVDQU64    (AX), Z0
@@ -785,19 +785,29 @@ TEXT ·matchAVX512(SB), NOSPLIT, $0-64
 	MOVQ         rows_base+8(FP), R8
 	MOVQ         ends_base+40(FP), R9
 	MOVQ         rows_len+16(FP), R10
-	IMUL3Q       $0x00000010, R10, R10
+	IMUL3Q       $0x00000020, R10, R10
 	ADDQ         R8, R10
 	XORL         BX, BX
 
 row:
-	CMPQ   R8, R10
-	JAE    done
-	MOVQ   (R8), AX
-	MOVQ   8(R8), DX
-	LEAQ   (AX)(DX*2), CX
-	VPXORD Z11, Z11, Z11
-	TESTQ  DX, DX
-	JZ     rowDone
+	CMPQ R8, R10
+	JAE  done
+	MOVQ 16(R8), AX
+	MOVQ 24(R8), CX
+	ADDQ AX, CX
+	ANDQ $-64, AX
+
+line:
+	PREFETCHT0 (AX)
+	ADDQ       $0x40, AX
+	CMPQ       AX, CX
+	JB         line
+	MOVQ       (R8), AX
+	MOVQ       8(R8), DX
+	LEAQ       (AX)(DX*2), CX
+	VPXORD     Z11, Z11, Z11
+	TESTQ      DX, DX
+	JZ         rowDone
 
 step:
 	MOVQ        $0x00000020, R11
@@ -854,7 +864,7 @@ step:
 rowDone:
 	MOVL BX, (R9)
 	ADDQ $0x04, R9
-	ADDQ $0x10, R8
+	ADDQ $0x20, R8
 	JMP  row
 
 done:
@@ -910,7 +920,7 @@ DATA lowThree<>+24(SB)/8, $0x0707070707070707
 GLOBL lowThree<>(SB), RODATA|NOPTR, $32
 
 // func matchAVX2(filter *byte, rows []byte, out *byte, ends []int32)
-// Requires: AVX, AVX2, BMI2, CMOV, POPCNT
+// Requires: AVX, AVX2, BMI2, CMOV, MMX+, POPCNT
 TEXT ·matchAVX2(SB), NOSPLIT, $0-64
 	MOVQ           filter+0(FP), AX
 	LEAQ           ·compressShuffles+0(SB), CX
@@ -925,19 +935,29 @@ TEXT ·matchAVX2(SB), NOSPLIT, $0-64
 	MOVQ           rows_base+8(FP), R9
 	MOVQ           ends_base+40(FP), R10
 	MOVQ           rows_len+16(FP), R11
-	IMUL3Q         $0x00000010, R11, R11
+	IMUL3Q         $0x00000020, R11, R11
 	ADDQ           R9, R11
 	XORL           SI, SI
 
 row:
-	CMPQ  R9, R11
-	JAE   done
-	MOVQ  (R9), AX
-	MOVQ  8(R9), BX
-	LEAQ  (AX)(BX*2), DX
-	VPXOR Y4, Y4, Y4
-	TESTQ BX, BX
-	JZ    rowDone
+	CMPQ R9, R11
+	JAE  done
+	MOVQ 16(R9), AX
+	MOVQ 24(R9), DX
+	ADDQ AX, DX
+	ANDQ $-64, AX
+
+line:
+	PREFETCHT0 (AX)
+	ADDQ       $0x40, AX
+	CMPQ       AX, DX
+	JB         line
+	MOVQ       (R9), AX
+	MOVQ       8(R9), BX
+	LEAQ       (AX)(BX*2), DX
+	VPXOR      Y4, Y4, Y4
+	TESTQ      BX, BX
+	JZ         rowDone
 
 step:
 	VMOVDQU      (AX), Y6
@@ -1077,7 +1097,7 @@ step:
 rowDone:
 	MOVL SI, (R10)
 	ADDQ $0x04, R10
-	ADDQ $0x10, R9
+	ADDQ $0x20, R9
 	JMP  row
 
 done:

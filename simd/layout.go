@@ -68,6 +68,8 @@ type Run struct {
 type Row struct {
 	Data *byte
 	Len  int
+	// Next is memory that Match prefetches while it reads the row. Its length may be zero.
+	Next Span
 }
 
 const (
@@ -121,7 +123,7 @@ func (f *Filter) Add(term uint16) {
 // MayHave returns false only if the term was never added.
 func (f *Filter) MayHave(term uint16) bool { return f.flags[term&4095] != 0 }
 
-// A Span is a range of memory, of at least one byte.
+// A Span is a range of memory.
 type Span struct {
 	Data *byte
 	Len  int

@@ -29,7 +29,9 @@ func TestMatch(t *testing.T) {
 		var all [][]found
 		wanted, total := map[uint16]bool{}, 0
 		for i := range 1 + c.n%5 {
-			entries := fill(c.n>>i, func() entry { return entry{uint16(c.IntN(MaxGap+1) >> c.IntN(10)), uint16(c.Uint32()) * uint16(min(1, c.IntN(10)))} })
+			entries := fill(c.n>>i, func() entry {
+				return entry{uint16(c.IntN(MaxGap+1) >> c.IntN(10)), uint16(c.Uint32()) * uint16(min(1, c.IntN(10)))}
+			})
 			var row []found
 			var term uint16
 			for _, e := range entries {
@@ -42,7 +44,7 @@ func TestMatch(t *testing.T) {
 				}
 			}
 			data := guarded(t, encodeRow(entries), c.atEnd)
-			rows, all, total = append(rows, Row{&data[0], len(entries)}), append(all, row), total+len(entries)
+			rows, all, total = append(rows, Row{&data[0], len(entries), Span{&data[0], len(data) * (i % 2)}}), append(all, row), total+len(entries)
 		}
 		out := &Matches{guarded(t, make([]uint16, total+Padding), c.atEnd), guarded(t, make([]uint16, total+Padding), c.atEnd)}
 		ends := guarded(t, make([]int32, len(rows)), c.atEnd)

@@ -171,6 +171,11 @@ func Subtract(a *Accumulator, postings *Postings, run *Run) {
 }
 
 func matchPortable(filter *Filter, rows []Row, out *Matches, ends []int32) {
+	var touched byte
+	for i := range rows {
+		touched |= rows[i].Next.touch()
+	}
+	runtime.KeepAlive(touched)
 	n := 0
 	for r, row := range rows {
 		words, gaps := row.planes()
@@ -197,10 +202,14 @@ func matchRow(flags *[4096]uint8, words, gaps []byte, outTerms, outWords []uint1
 func prefetchPortable(spans []Span) {
 	var touched byte
 	for _, span := range spans {
-		memory := unsafe.Slice(span.Data, span.Len)
-		touched |= touch(memory, 0, len(memory)) | memory[len(memory)-1]
+		touched |= span.touch()
 	}
 	runtime.KeepAlive(touched)
+}
+
+func (s Span) touch() byte {
+	memory := unsafe.Slice(s.Data, s.Len)
+	return touch(memory, 0, s.Len) | touch(memory, max(0, s.Len-1), 1)
 }
 
 // touch reads a byte of each cache line in a range, as far as that lies within memory.

@@ -92,7 +92,7 @@ func BenchmarkKernels(b *testing.B) {
 	}
 	rows := fill(rowCount, func() Row {
 		data := encodeRow(fill(entries, func() entry { return entry{uint16(r.IntN(2 * terms / entries)), 1 << 15} }))
-		return Row{&data[0], entries}
+		return Row{Data: &data[0], Len: entries}
 	})
 	a, ends := new(Accumulator), make([]int32, rowCount)
 	out := &Matches{make([]uint16, rowCount*entries+Padding), make([]uint16, rowCount*entries+Padding)}

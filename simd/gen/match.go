@@ -6,11 +6,14 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The layouts of a simd.Filter and of a simd.Matches.
+// The layouts of a simd.Filter, of a simd.Row and of a simd.Matches.
 const (
 	filterWords = 0
 	filterBytes = 256
 	filterHash  = 0x9e37
+
+	rowNext = spanSize
+	rowSize = 2 * spanSize
 
 	matchesTerms = 0
 	matchesWords = sliceSize
@@ -36,12 +39,13 @@ func match(startRow func(), step func(m matcher)) {
 		outTerms: field("out", matchesTerms), outWords: field("out", matchesWords),
 	}
 	row, ends := base("rows"), base("ends")
-	last := end("rows", row, spanSize)
+	last := end("rows", row, rowSize)
 	XORL(m.count.As32(), m.count.As32())
 
 	Label("row")
 	CMPQ(row, last)
 	JAE(LabelRef("done"))
+	prefetchSpan(Mem{Base: row, Disp: rowNext})
 	MOVQ(Mem{Base: row, Disp: spanData}, m.words)
 	MOVQ(Mem{Base: row, Disp: spanLen}, m.left)
 	LEAQ(Mem{Base: m.words, Index: m.left, Scale: 2}, m.gaps)
@@ -57,7 +61,7 @@ func match(startRow func(), step func(m matcher)) {
 	Label("rowDone")
 	MOVL(m.count.As32(), Mem{Base: ends})
 	ADDQ(U8(4), ends)
-	ADDQ(U8(spanSize), row)
+	ADDQ(U8(rowSize), row)
 	JMP(LabelRef("row"))
 
 	Label("done")

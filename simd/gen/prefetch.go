@@ -5,7 +5,7 @@ import (
 	. "github.com/mmcloughlin/avo/operand"
 )
 
-// The layout of a simd.Span, and of a simd.Row.
+// The layout of a simd.Span, with which a simd.Row starts too.
 const (
 	spanData = 0
 	spanLen  = 8
@@ -19,9 +19,18 @@ func prefetch() {
 	Label("span")
 	CMPQ(span, last)
 	JAE(LabelRef("done"))
+	prefetchSpan(Mem{Base: span})
+	ADDQ(U8(spanSize), span)
+	JMP(LabelRef("span"))
+	Label("done")
+	RET()
+}
+
+// prefetchSpan prefetches each cache line of a span. For an empty span it prefetches one line, which does no harm at any address.
+func prefetchSpan(span Mem) {
 	at, stop := GP64(), GP64()
-	MOVQ(Mem{Base: span, Disp: spanData}, at)
-	MOVQ(Mem{Base: span, Disp: spanLen}, stop)
+	MOVQ(span.Offset(spanData), at)
+	MOVQ(span.Offset(spanLen), stop)
 	ADDQ(at, stop)
 	ANDQ(I8(-cacheLine), at)
 	Label("line")
@@ -29,8 +38,4 @@ func prefetch() {
 	ADDQ(U8(cacheLine), at)
 	CMPQ(at, stop)
 	JB(LabelRef("line"))
-	ADDQ(U8(spanSize), span)
-	JMP(LabelRef("span"))
-	Label("done")
-	RET()
 }

@@ -11,7 +11,7 @@ import (
 const MaxValue = 255
 
 // A list's head has its first minHead postings, or one in headShare of them if that is more.
-const minHead, headShare = 4 * simd.Block, 8
+const minHead, headShare = 2 * simd.Block, 8
 
 // A List describes the postings of one term and sign. A posting with value v stands
 // for a weight whose magnitude is at most v/MaxValue of Max. In the list's head, it

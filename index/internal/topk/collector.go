@@ -69,6 +69,21 @@ func byScore(a, b scoredRow) int {
 	return cmp.Compare(b.lower, a.lower)
 }
 
+// sortByScore sorts by byScore. Rows are reordered roughly best first, so that a few are sorted fastest by insertion.
+func sortByScore(rows []scoredRow) {
+	const fewRows = 256
+	if len(rows) > fewRows {
+		slices.SortFunc(rows, byScore)
+		return
+	}
+	for i, row := range rows {
+		for ; i > 0 && (rows[i-1].score < row.score || rows[i-1].score == row.score && rows[i-1].lower < row.lower); i-- {
+			rows[i] = rows[i-1]
+		}
+		rows[i] = row
+	}
+}
+
 func byUpper(a, b scoredRow) int {
 	if a.upper != b.upper {
 		return cmp.Compare(b.upper, a.upper)
@@ -87,7 +102,7 @@ func (b *collector) trim() {
 			return row.upper < b.threshold
 		})
 	}
-	slices.SortFunc(b.rows, byScore)
+	sortByScore(b.rows)
 	if len(b.rows) <= b.k {
 		return
 	}

@@ -29,6 +29,7 @@ type reorderer struct {
 
 	rows    [reorderBatch]segment.Row
 	packed  [reorderBatch]simd.Row
+	extents [reorderBatch]simd.Span
 	ends    [reorderBatch]int32
 	matches simd.Matches
 }
@@ -41,7 +42,10 @@ func (r *reorderer) start(snapshot *segment.Snapshot) {
 
 func (r *reorderer) close() {
 	r.setWeights(nil, nil)
-	r.filter, r.rows, r.packed = simd.Filter{}, [reorderBatch]segment.Row{}, [reorderBatch]simd.Row{}
+	r.filter = simd.Filter{}
+	clear(r.rows[:])
+	clear(r.packed[:])
+	clear(r.extents[:])
 }
 
 func sameSlice(a, b []match) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
@@ -95,13 +99,14 @@ func (s *Searcher) reorder(candidates []candidate) {
 
 // reorderNext reorders those of the first batch of candidates whose key is at least needed, and returns the later ones.
 func (s *Searcher) reorderNext(candidates []candidate, needed float64) (later []candidate) {
-	later = candidates[min(reorderBatch, len(candidates)):]
-	s.prefetchRows(later, later[min(reorderBatch, len(later)):], needed)
+	batch, later := splitBatch(candidates)
+	next, afterNext := splitBatch(later)
+	s.prefetchExtents(afterNext)
 
 	r := &s.reorderer
-	var batch [reorderBatch]candidate
+	var kept [reorderBatch]candidate
 	n := 0
-	for _, c := range candidates[:len(candidates)-len(later)] {
+	for i, c := range batch {
 		if key := float64(c.key); key < needed {
 			s.margin.dropped = max(s.margin.dropped, key)
 			continue
@@ -109,12 +114,15 @@ func (s *Searcher) reorderNext(candidates []candidate, needed float64) (later []
 		if !s.states[c.segment].inFilter {
 			s.addToFilter(int(c.segment))
 		}
-		row := s.segments[c.segment].Row(int(c.slot))
-		batch[n], r.rows[n], r.packed[n] = c, row, simd.Row{Data: &row.Data[0], Len: row.Packed}
+		row, packed := s.segments[c.segment].Row(int(c.slot)), &r.packed[n]
+		kept[n], r.rows[n], packed.Data, packed.Len, packed.Next = c, row, &row.Data[0], row.Packed, simd.Span{Data: &row.Data[0]}
+		if i < len(next) && float64(next[i].key) >= needed {
+			packed.Next = s.vectorOf(next[i])
+		}
 		n++
 	}
 	Kernels.Match(&r.filter, r.packed[:n], &r.matches, r.ends[:n])
-	for i, c := range batch[:n] {
+	for i, c := range kept[:n] {
 		state := &s.states[c.segment]
 		if shared := s.translations[state.translation].matches; !sameSlice(r.shared, shared) || !sameSlice(r.local, state.local) {
 			r.setWeights(shared, state.local)
@@ -125,6 +133,16 @@ func (s *Searcher) reorderNext(candidates []candidate, needed float64) (later []
 		s.offer(c, score, magnitude)
 	}
 	return later
+}
+
+func splitBatch(candidates []candidate) (batch, later []candidate) {
+	n := min(reorderBatch, len(candidates))
+	return candidates[:n], candidates[n:]
+}
+
+func (s *Searcher) vectorOf(c candidate) simd.Span {
+	data := s.segments[c.segment].Row(int(c.slot)).Data
+	return simd.Span{Data: &data[0], Len: len(data)}
 }
 
 // addToFilter adds the query's terms to the reorderer's filter, under their numbers in segment i.
@@ -165,26 +183,25 @@ func (s *Searcher) offer(c candidate, score, magnitude float64) {
 
 // prefetchFirstRows prefetches what reorderNext expects to be on its way when it is first called.
 func (s *Searcher) prefetchFirstRows(candidates []candidate) {
-	if len(candidates) > 0 {
-		s.prefetchRows(nil, candidates, math.Inf(-1))
-		s.prefetchRows(candidates, candidates[min(reorderBatch, len(candidates)):], math.Inf(-1))
+	if len(candidates) == 0 {
+		return
 	}
-}
-
-// prefetchRows prefetches the vectors of one batch of candidates, and the extents of another. It leaves out keys below needed.
-func (s *Searcher) prefetchRows(vectors, extents []candidate, needed float64) {
+	batch, later := splitBatch(candidates)
+	s.prefetchExtents(later)
 	spans := s.spans[:0]
-	for _, c := range extents[:min(reorderBatch, len(extents))] {
-		if float64(c.key) >= needed {
-			spans = append(spans, simd.Span{Data: (*byte)(unsafe.Pointer(&s.segments[c.segment].Rows[c.slot])), Len: 1})
-		}
-	}
-	for _, c := range vectors[:min(reorderBatch, len(vectors))] {
-		if float64(c.key) >= needed {
-			data := s.segments[c.segment].Row(int(c.slot)).Data
-			spans = append(spans, simd.Span{Data: &data[0], Len: len(data)})
-		}
+	for _, c := range batch {
+		spans = append(spans, s.vectorOf(c))
 	}
 	s.spans = spans
 	Kernels.Prefetch(spans)
+}
+
+// prefetchExtents prefetches the extents of the first batch of candidates.
+func (s *Searcher) prefetchExtents(candidates []candidate) {
+	spans := &s.reorderer.extents
+	batch, _ := splitBatch(candidates)
+	for i, c := range batch {
+		spans[i] = simd.Span{Data: (*byte)(unsafe.Pointer(&s.segments[c.segment].Rows[c.slot])), Len: 1}
+	}
+	Kernels.Prefetch(spans[:len(batch)])
 }

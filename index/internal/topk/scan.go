@@ -163,7 +163,6 @@ func (s *Searcher) makeRuns(i int, unit float64) {
 				run.NextHead, run.NextTail = list.Head, list.Tail
 			}
 		}
-		s.runPos = append(s.runPos[:len(runs)-1], c.match.position)
 	}
 	s.runs = runs
 	s.states[i].skipped += skipped
@@ -185,17 +184,6 @@ func (s *Searcher) prefetch(i int) {
 		for at := range s.runs {
 			run := &s.runs[at]
 			spans = append(spans, simd.Span{Data: &heads[run.Head], Len: int(min(coldBytes, simd.HeadSize(run.HeadLen)))})
-		}
-	}
-	if next := s.successor(i, 1); next != nil && tBurst > 0 {
-		for at := range s.runs {
-			run := &s.runs[at]
-			if int(run.NextHead) < len(next.Postings.Heads) {
-				spans = append(spans, simd.Span{Data: &next.Postings.Heads[run.NextHead], Len: int(tBurst)})
-			}
-			if int(run.NextTail) < len(next.Postings.Tails) && run.TailLen > 0 && (tTail == 2 || tTail == 1 && s.crossed[s.runPos[at]&255]) {
-				spans = append(spans, simd.Span{Data: &next.Postings.Tails[run.NextTail], Len: int(tBurst)})
-			}
 		}
 	}
 	if later := s.successor(i, 2); later != nil {
@@ -237,9 +225,7 @@ func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 	// A sum from unbounded on may be too low, because a product or the count of carries did not fit in its byte.
 	unbounded := floor + 256*(math.MaxUint8-1)
 	for at := range s.runs {
-		run := &s.runs[at]
-		s.crossed[s.runPos[at]&255] = run.Read >= run.HeadLen
-		if run.Scale > 256 {
+		if s.runs[at].Scale > 256 {
 			unbounded = math.MaxUint8
 		}
 	}

@@ -57,8 +57,6 @@ type Searcher struct {
 	// Buffers.
 	names     dict.Dictionary
 	kept      []match
-	runPos    []int32
-	crossed   [256]bool
 	densities []float64
 	runs      []simd.Run
 	spans     []simd.Span
