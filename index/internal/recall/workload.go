@@ -54,8 +54,8 @@ type workload struct {
 	meanLoss, lossBound [MaxEffort]float64
 	// The mean and the standard deviation of the samples' features.
 	mean, deviation Features
-	// below and above are the distances from the mean at which a single query starts to be
-	// unusual, divided by unusualDistance. They exceed the deviation for a skewed feature.
+	// below and above are the units of a single query's distance from the mean, on each side. They are the
+	// deviation, or more if many samples would otherwise be unusual. The losses of those are counted already.
 	below, above Features
 }
 
@@ -63,7 +63,12 @@ type workload struct {
 func (w *workload) usable() bool { return len(w.samples) >= MinSamples }
 
 func (w *workload) has(hash uint64) bool {
-	return slices.ContainsFunc(w.samples, func(s Sample) bool { return s.hash == hash })
+	for i := range w.samples {
+		if w.samples[i].hash == hash {
+			return true
+		}
+	}
+	return false
 }
 
 func (w *workload) add(s Sample) {
@@ -101,31 +106,46 @@ func (w *workload) expire(changes int64) {
 
 // summarize computes the statistics from the samples.
 func (w *workload) summarize() {
-	if !w.usable() {
-		return
+	if w.usable() {
+		w.summarizeFeatures()
+		w.summarizeLosses()
 	}
-	var losses [MaxEffort]stats.Moments
-	var features [featureCount]stats.Moments
-	for n := range w.samples {
-		s := &w.samples[n]
-		for i := range losses {
-			losses[i].Add(float64(s.Losses[i]))
-		}
-		for i := range features {
-			features[i].Add(s.Features[i])
-		}
-	}
-	values := make([]float64, len(w.samples))
-	for i := range features {
-		const minDeviation = 0.02
-		w.mean[i], w.deviation[i] = features[i].Mean(), max(minDeviation, math.Sqrt(features[i].Variance()))
+}
+
+func (w *workload) summarizeFeatures() {
+	const minDeviation = 0.02
+	for i := range featureCount {
+		var feature stats.Moments
 		for n := range w.samples {
-			values[n] = w.samples[n].Features[i]
+			feature.Add(w.samples[n].Features[i])
 		}
-		slices.Sort(values)
-		extremes := 1 + len(values)/unusualShare
-		w.below[i] = max(w.deviation[i], (w.mean[i]-values[extremes])/unusualDistance)
-		w.above[i] = max(w.deviation[i], (values[len(values)-1-extremes]-w.mean[i])/unusualDistance)
+		w.mean[i], w.deviation[i] = feature.Mean(), max(minDeviation, math.Sqrt(feature.Variance()))
+		w.below[i], w.above[i] = w.spread(i, -1), w.spread(i, 1)
+	}
+}
+
+// spread returns the unit of a query's distance from the mean of feature i, on the side with this sign.
+func (w *workload) spread(i int, sign float64) float64 {
+	var far []float64
+	for n := range w.samples {
+		if distance := sign * (w.samples[n].Features[i] - w.mean[i]) / unusualDistance; distance > w.deviation[i] {
+			far = append(far, distance)
+		}
+	}
+	unusual := 1 + len(w.samples)/unusualShare
+	if len(far) <= unusual {
+		return w.deviation[i]
+	}
+	slices.Sort(far)
+	return far[len(far)-1-unusual]
+}
+
+func (w *workload) summarizeLosses() {
+	var losses [MaxEffort]stats.Moments
+	for n := range w.samples {
+		for i, loss := range &w.samples[n].Losses {
+			losses[i].Add(float64(loss))
+		}
 	}
 	lossless := MaxEffort // from the effort with this index on, no sample has lost anything
 	for lossless > 0 && losses[lossless-1].Sum == 0 {
