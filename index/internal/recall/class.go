@@ -1,6 +1,7 @@
 package recall
 
 import (
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -21,8 +22,8 @@ const (
 	// returnShare of the distance that is allowed for staying with it.
 	returnShare = 0.75
 
-	// Chance puts the slow average up to chanceDrift from the samples. Each unit of
-	// distance beyond that adds driftEffort to every search.
+	// Chance puts the slow average up to chanceDrift from the mean of many samples. Each
+	// unit of distance beyond what chance explains adds driftEffort to every search.
 	chanceDrift, driftEffort = 0.3, 4
 	// A query is unusual if it is further than unusualDistance from the samples. Each
 	// unit of distance beyond that adds unusualEffort to its search.
@@ -113,11 +114,12 @@ func (c *Class) drift() float64 {
 	if !w.usable() {
 		return 0
 	}
-	return max(0, w.distance(c.slow)-chanceDrift)
+	return max(0, w.distance(c.slow)-chanceDrift-1/math.Sqrt(float64(len(w.samples))))
 }
 
 // maturity decides how slowly the class is sampled. It rises from 0 to 1 as the
 // current workload collects samples, and falls while the searches drift.
 func (c *Class) maturity() float64 {
-	return float64(len(c.current().samples)) / maxSamples / (1 + 10*c.drift())
+	full := float64(len(c.current().samples)) / maxSamples
+	return full * full / (1 + 10*c.drift())
 }

@@ -18,9 +18,9 @@ const (
 	maxLeeway = 0.001
 	// At most one sample in unusualShare is unusual on each side of a feature.
 	unusualShare = 200
-	// The loss that is assumed beyond the samples' shrinks by lossDecay with each effort
-	// at which no sample has lost anything, down to leastAssumedLoss of its full size.
-	lossDecay, leastAssumedLoss = 0.6, 0.2
+	// The loss that is assumed beyond the samples' shrinks by lossDecay with each effort at which at most
+	// one sample in rareLossShare has lost anything, down to leastAssumedLoss of its full size.
+	lossDecay, rareLossShare, leastAssumedLoss = 0.6, 100, 0.2
 )
 
 // A Sample is the outcome of repeating one search. Its JSON is a stored format.
@@ -142,14 +142,17 @@ func (w *workload) spread(i int, sign float64) float64 {
 
 func (w *workload) summarizeLosses() {
 	var losses [MaxEffort]stats.Moments
+	var losers [MaxEffort]int
 	for n := range w.samples {
 		for i, loss := range &w.samples[n].Losses {
-			losses[i].Add(float64(loss))
+			if losses[i].Add(float64(loss)); loss > 0 {
+				losers[i]++
+			}
 		}
 	}
-	lossless := MaxEffort // from the effort with this index on, no sample has lost anything
-	for lossless > 0 && losses[lossless-1].Sum == 0 {
-		lossless--
+	rare := MaxEffort // from the effort with this index on, few samples have lost anything
+	for rare > 0 && losers[rare-1] <= len(w.samples)/rareLossShare {
+		rare--
 	}
 	bound := 0.0 // never lower than the bound at a higher effort
 	for i, loss := range slices.Backward(losses[:]) {
@@ -157,7 +160,7 @@ func (w *workload) summarizeLosses() {
 		// Searches that lose much are rare, so a small set of samples may have none. The
 		// bound therefore assumes one more sample, with a large loss. Each step of effort
 		// about halves the losses that are seen, and so those that are not seen too.
-		loss.Add(max(leastAssumedLoss, math.Pow(lossDecay, float64(max(0, i+1-lossless)))) / math.Sqrt(float64(max(1, w.samples[0].K))))
+		loss.Add(max(leastAssumedLoss, math.Pow(lossDecay, float64(max(0, i+1-rare)))) / math.Sqrt(float64(max(1, w.samples[0].K))))
 		bound = max(bound, loss.Mean()+confidence*loss.StandardError())
 		w.lossBound[i] = bound
 	}
@@ -187,8 +190,8 @@ func (w *workload) matches(average Features, share float64) bool {
 	return w.usable() && w.distance(average) <= share*(0.8+3/math.Sqrt(float64(len(w.samples))))
 }
 
-// effortFor returns the least effort that reaches a recall target. It interpolates
-// linearly between whole efforts, which overestimates the loss there and so is safe.
+// effortFor returns the least effort that reaches a recall target. Between whole
+// efforts, it takes the loss to fall by a constant factor, as it does from one to the next.
 func (w *workload) effortFor(target float64) float64 {
 	if !w.usable() {
 		return Exact
@@ -200,7 +203,7 @@ func (w *workload) effortFor(target float64) float64 {
 		case i == 0:
 			return 1
 		default:
-			return float64(i+1) - (allowed-bound)/(w.lossBound[i-1]-bound)
+			return float64(i+1) - math.Log(allowed/bound)/math.Log(w.lossBound[i-1]/bound)
 		}
 	}
 	return Exact
@@ -213,5 +216,5 @@ func (w *workload) recallAt(effort float64) float64 {
 	}
 	whole, fraction := math.Modf(effort)
 	below, above := w.meanLoss[int(whole)-1], w.meanLoss[min(int(whole), MaxEffort-1)]
-	return 1 - below - fraction*(above-below)
+	return 1 - math.Pow(below, 1-fraction)*math.Pow(above, fraction)
 }
