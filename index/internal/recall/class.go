@@ -21,6 +21,9 @@ const (
 	// To switch back to a remembered workload, the fast average must come within
 	// returnShare of the distance that is allowed for staying with it.
 	returnShare = 0.75
+	// Real queries come in bursts of similar ones. While the slow average is within
+	// returnShare, the fast one may therefore stray as far as burstShare.
+	burstShare = 1.75
 
 	// Chance puts the slow average up to chanceDrift from the mean of many samples. Each
 	// unit of distance beyond what chance explains adds driftEffort to every search.
@@ -89,7 +92,7 @@ func (c *Class) observe(f Features) {
 		c.fast[i] += step / fastSpan
 		c.slow[i] += (c.fast[i] - c.slow[i]) / (slowSpan - fastSpan)
 	}
-	if current.matches(c.fast, 1) {
+	if current.matches(c.fast, 1) || current.matches(c.fast, burstShare) && current.matches(c.slow, returnShare) {
 		return
 	}
 	at := slices.IndexFunc(c.workloads, func(w *workload) bool { return w.matches(c.fast, returnShare) })
