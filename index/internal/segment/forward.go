@@ -33,12 +33,16 @@ func (f *Forward) Terms() int { return f.Vocabulary.Len() + f.LocalTerms.Len() }
 
 // internTerm returns the number of a term, and first adds the term if it is missing.
 func (f *Forward) internTerm(term dict.Name) uint32 {
-	if f.Vocabulary == nil {
-		return f.LocalTerms.Intern(term)
+	if f.Vocabulary != nil {
+		if number, ok := f.Vocabulary.Find(term); ok {
+			return number
+		}
 	}
-	if number, ok := f.Vocabulary.Find(term); ok {
-		return number
-	}
+	return f.internLocalTerm(term)
+}
+
+// internLocalTerm does what internTerm does, for a term that is not in the vocabulary.
+func (f *Forward) internLocalTerm(term dict.Name) uint32 {
 	return uint32(f.Vocabulary.Len()) + f.LocalTerms.Intern(term)
 }
 

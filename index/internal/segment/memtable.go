@@ -39,7 +39,10 @@ func (m *Memtable) Stage(v Vector) error {
 		if weight == 0 {
 			continue
 		}
-		term := m.internTerm(v.Term(i))
+		term, ok := m.Vocabulary.FindTerm(&v, i)
+		if !ok {
+			term = m.internLocalTerm(v.Term(i))
+		}
 		for int(term) >= len(m.lastUse) {
 			m.lastUse = append(m.lastUse, 0)
 		}

@@ -21,7 +21,8 @@ type Vocabulary struct {
 	File string // the name under which the vocabulary is saved
 	// byID saves hashing small ids. It has each id's number
 	// plus 1, or 0 if the id is not in the vocabulary.
-	byID []uint32
+	byID  []uint32
+	short dict.ShortTexts
 	// maxWeights has, for each term, the bits of the greatest magnitude that it has
 	// ever had in a core, outliers aside. It is the only field that changes.
 	maxWeights []atomic.Uint32
@@ -29,7 +30,10 @@ type Vocabulary struct {
 
 // NewVocabulary returns a vocabulary of the given terms.
 func NewVocabulary(file string, terms dict.Dictionary) *Vocabulary {
-	v := &Vocabulary{Dictionary: terms, File: file, byID: make([]uint32, 0, 2*terms.Len()), maxWeights: make([]atomic.Uint32, terms.Len())}
+	v := &Vocabulary{
+		Dictionary: terms, File: file, short: dict.NewShortTexts(&terms),
+		byID: make([]uint32, 0, 2*terms.Len()), maxWeights: make([]atomic.Uint32, terms.Len()),
+	}
 	for id := range uint32(cap(v.byID)) {
 		if number, ok := v.Find(dict.ID(id)); ok {
 			v.byID = v.byID[:id+1]
@@ -48,7 +52,9 @@ func (v *Vocabulary) Len() int {
 }
 
 // Bytes returns the memory that the vocabulary takes.
-func (v *Vocabulary) Bytes() int { return v.Footprint() + mem.Size(v.byID) + mem.Size(v.maxWeights) }
+func (v *Vocabulary) Bytes() int {
+	return v.Footprint() + mem.Size(v.byID) + v.short.Footprint() + mem.Size(v.maxWeights)
+}
 
 // FindTerm returns the number of term i of a vector. A nil vocabulary has no terms.
 func (v *Vocabulary) FindTerm(vector *Vector, i int) (number uint32, ok bool) {
@@ -58,6 +64,8 @@ func (v *Vocabulary) FindTerm(vector *Vector, i int) (number uint32, ok bool) {
 	case i < len(vector.IDs) && int64(vector.IDs[i]) < int64(len(v.byID)):
 		number = v.byID[vector.IDs[i]]
 		return number - 1, number != 0
+	case i < len(vector.Tokens) && len(vector.Tokens[i]) <= dict.MaxShort:
+		return v.short.Find(vector.Tokens[i])
 	}
 	return v.Find(vector.Term(i))
 }
