@@ -2,6 +2,7 @@ package index
 
 import (
 	"math"
+	"runtime"
 	"slices"
 	"testing"
 	"time"
@@ -74,6 +75,32 @@ func TestCalibrationStartsExactAndThenSavesWork(t *testing.T) {
 	}
 	if other := workOf(t, view, unseen, Query{K: 100}); other != workOf(t, view, unseen, Query{K: 100, Recall: 1}) {
 		t.Error("the samples of one k are used for another")
+	}
+}
+
+// On one processor, the sampler runs only while no search does.
+func TestCalibrationKeepsUpOnOneProcessor(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	rows, queries := corpora["uniform"].draw(3000, 400)
+	view := viewOf(t, load(t, Options{}, rows))
+	for _, v := range queries {
+		search(t, view, Query{Vector: v, K: 10})
+	}
+	if calibration := calibrationOf(t, view); calibration.Effort == recall.Exact {
+		t.Errorf("after %d searches the calibration is %+v", len(queries), calibration)
+	}
+}
+
+func TestCalibrationReachesAHighRecall(t *testing.T) {
+	rows, queries := corpora["sorted by topic"].draw(6000, 1500)
+	x := load(t, Options{Window: 2048}, rows)
+	view := viewOf(t, x)
+	train(t, x, view, queries[:900])
+	pause(x)
+	const target = 0.999
+	got := measureRecall(t, view, queries[900:], Query{K: 10, Recall: target})
+	if calibration := calibrationOf(t, view); got < target || calibration.Effort == recall.Exact {
+		t.Errorf("the recall is %v: %+v", got, calibration)
 	}
 }
 

@@ -169,8 +169,8 @@ func alternating(i int, q Query) Query {
 	return q
 }
 
-// A search primes its threshold only if its lists are long compared with k.
-func TestPrimedSearch(t *testing.T) {
+// With so few terms every list has a long tail, and every row is in many lists.
+func TestSearchOfLongLists(t *testing.T) {
 	for name, weight := range weightKinds {
 		t.Run(name, func(t *testing.T) {
 			s := source{Rand: newRand(1), terms: 12, entries: 30, weight: weight}

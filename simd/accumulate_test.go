@@ -34,10 +34,12 @@ func appendList(to *Postings, list []posting, head int) Run {
 	return run
 }
 
-// list returns a random list of at most c.n+1 postings in the given number of slots, and a run on it.
-func (c trial) list(to *Postings, slots int) ([]posting, Run) {
+// list returns a random list of at most c.n+1 postings, and a run on it. Its slots are about evenly spaced.
+func (c trial) list(to *Postings, spacing int) ([]posting, Run) {
+	slot := c.IntN(2) * (Window - spacing)
 	list := fill(1+c.n>>c.IntN(3), func() posting {
-		return posting{uint16(c.IntN(slots) * math.MaxUint16 / (slots - 1)), uint8(1 + c.IntN(255))}
+		slot += spacing
+		return posting{uint16(slot - spacing), uint8(1 + c.IntN(255))}
 	})
 	slices.SortFunc(list, func(a, b posting) int { return cmp.Compare(b.value, a.value) })
 	run := appendList(to, list, min(len(list), Block*(1+c.IntN(6))))
@@ -69,13 +71,13 @@ func TestAccumulate(t *testing.T) {
 	eachTrial(t, func(t *testing.T, c trial) {
 		var postings Postings
 		var runs []Run
-		got, want, slots := c.accumulator(t), new(Accumulator), []int{2, 100, Window}[c.n%3]
+		got, want := c.accumulator(t), new(Accumulator)
 		c.level.Fill(got, Window, uint8(c.Uint32()))
-		got.Carries[0] = uint8(c.IntN(2))
+		got.Carries[0] = []uint8{0, 1, 254, 255}[c.IntN(4)]
 		want.Sums, want.Carries = got.Sums, got.Carries
 		reached := want.Reached[:0]
 		for range 1 + c.n%7 {
-			list, run := c.list(&postings, slots)
+			list, run := c.list(&postings, []int{1, 3, 40503}[c.n%3])
 			for i, p := range list {
 				value := p.value
 				if i >= int(run.HeadLen) {

@@ -22,8 +22,8 @@ type Accumulator struct {
 }
 
 // Postings holds the posting lists of one window. A posting is a value from 1 to
-// 255 and a two-byte slot, which is little-endian. A list is sorted by falling value,
-// and is split into a head and a tail. Both are stored in blocks, of which only the
+// 255 and a two-byte slot, which is little-endian. A list has each slot at most once. It is
+// sorted by falling value, and is split into a head and a tail. Both are stored in blocks, of which only the
 // list's last may be short.
 //
 // A block of a head has the value of each posting, followed by their slots. A block

@@ -29,11 +29,12 @@ func fillPortable(a *Accumulator, n int, value uint8) {
 }
 
 func accumulatePortable(a *Accumulator, postings, next *Postings, runs []Run) (reached int) {
-	adder := adder{Accumulator: a}
 	for i := range runs {
 		run := &runs[i]
-		if adder.addHead(postings.Heads[run.Head:][:HeadSize(run.HeadLen)], run) && run.TailLen > 0 {
-			adder.addTail(postings.Tails[run.Tail:][:TailSize(run.TailLen)], run)
+		head, tail := postings.Heads[run.Head:][:HeadSize(run.HeadLen)], postings.Tails[run.Tail:][:TailSize(run.TailLen)]
+		var more bool
+		if reached, more = a.addHead(head, run, reached); more {
+			reached = a.addTail(tail, run, reached)
 		}
 	}
 	var touched byte
@@ -46,102 +47,121 @@ func accumulatePortable(a *Accumulator, postings, next *Postings, runs []Run) (r
 		}
 	}
 	runtime.KeepAlive(touched)
-	return adder.reached
-}
-
-// An adder adds postings to an accumulator.
-type adder struct {
-	*Accumulator
-	reached int // the length of Reached
+	return reached
 }
 
 func product(value uint8, scale uint32) uint32 { return min(255, uint32(value)*scale>>8+1) }
 
-// add adds a product to the sum of the slot that is stored at the start of b, and reports whether the sum overflowed.
-func add(sums *[Window]uint8, b []byte, product uint32) bool {
-	sum := &sums[binary.LittleEndian.Uint16(b)]
+// add adds a product to the sum of the slot that is stored at the start of b. The result is above 255 if the sum has overflowed.
+func (a *Accumulator) add(b []byte, product uint32) uint32 {
+	sum := &a.Sums[uint16(b[0])|uint16(b[1])<<8]
 	product += uint32(*sum)
 	*sum = uint8(product)
-	return product > 255
+	return product
 }
 
-// carry records an overflow of the slot that is stored at the start of b.
-func (a *adder) carry(b []byte) {
-	slot := binary.LittleEndian.Uint16(b)
-	carries := uint32(a.Carries[slot])
-	a.Carries[slot], a.Reached[a.reached] = uint8(min(255, carries+1)), slot
-	if carries == 0 {
-		a.reached++
+// carry finds the sums that a block has made overflow: they are now less than what was added. It returns the new
+// length of a.Reached. Calling it only for such a block keeps all branches out of the loops that add.
+func (a *Accumulator) carry(values, slots []byte, scale uint32, reached int) int {
+	for i := range len(slots) / 2 {
+		slot := binary.LittleEndian.Uint16(slots[2*i:])
+		if uint32(a.Sums[slot]) >= product(values[min(i, len(values)-1)], scale) {
+			continue
+		}
+		if a.Carries[slot] == 0 {
+			a.Reached[reached] = slot
+			reached++
+		}
+		a.Carries[slot] = uint8(min(255, int(a.Carries[slot])+1))
 	}
+	return reached
 }
 
 // addHead adds the head of a run, and reports whether the run continues in the tail.
-func (a *adder) addHead(head []byte, run *Run) (more bool) {
-	sums, scale := &a.Sums, uint32(run.Scale)
-	_ = sums[0]
-	for len(head) >= headBlockSize {
-		block := (*[headBlockSize]byte)(head)
-		for i := 0; i <= Block-4; i += 4 {
-			values, slots := (*[4]byte)(block[i:]), (*[8]byte)(block[Block+2*i:])
-			if add(sums, slots[0:], product(values[0], scale)) {
-				a.carry(slots[0:])
-			}
-			if add(sums, slots[2:], product(values[1], scale)) {
-				a.carry(slots[2:])
-			}
-			if add(sums, slots[4:], product(values[2], scale)) {
-				a.carry(slots[4:])
-			}
-			if add(sums, slots[6:], product(values[3], scale)) {
-				a.carry(slots[6:])
+func (a *Accumulator) addHead(head []byte, run *Run, reached int) (_ int, more bool) {
+	run.Read, more = 0, true
+	for scale := uint32(run.Scale); more && len(head) > 0; {
+		n := min(Block, len(head)/3)
+		values, slots := head[:n], head[n:3*n]
+		var sums uint32
+		if n == Block && scale < 256 {
+			sums = a.addHeadBlock((*[headBlockSize]byte)(head), scale)
+		} else {
+			for i, value := range values {
+				sums |= a.add(slots[2*i:], product(value, scale))
 			}
 		}
-		if head = head[headBlockSize:]; block[Block-1] < run.Least {
-			run.Read = run.HeadLen - uint32(len(head))/3
-			return false
+		if sums > 255 {
+			reached = a.carry(values, slots, scale, reached)
 		}
+		head, more = head[3*n:], values[n-1] >= run.Least
+		run.Read += uint32(n)
 	}
-	n := len(head) / 3
-	for i, value := range head[:n] {
-		if slot := head[n+2*i:]; add(sums, slot, product(value, scale)) {
-			a.carry(slot)
-		}
-	}
-	run.Read = run.HeadLen
-	return true
+	return reached, more
 }
 
-func (a *adder) addTail(tail []byte, run *Run) {
-	sums, scale := &a.Sums, uint32(run.Scale)
-	_ = sums[0]
-	for ; len(tail) >= tailBlockSize && tail[0] >= run.Least; tail = tail[tailBlockSize:] {
-		block, p := (*[tailBlockSize]byte)(tail), product(tail[0], scale)
-		for i := 1; i <= tailBlockSize-8; i += 8 {
-			slots := (*[8]byte)(block[i:])
-			if add(sums, slots[0:], p) {
-				a.carry(slots[0:])
-			}
-			if add(sums, slots[2:], p) {
-				a.carry(slots[2:])
-			}
-			if add(sums, slots[4:], p) {
-				a.carry(slots[4:])
-			}
-			if add(sums, slots[6:], p) {
-				a.carry(slots[6:])
+// addHeadBlock adds a full block whose products cannot exceed 255, and returns the bitwise OR of what add returns.
+func (a *Accumulator) addHeadBlock(block *[headBlockSize]byte, scale uint32) (sums uint32) {
+	add := func(i int) { sums |= a.add(block[Block+2*i:], uint32(block[i])*scale>>8+1) }
+	add(0)
+	add(1)
+	add(2)
+	add(3)
+	add(4)
+	add(5)
+	add(6)
+	add(7)
+	add(8)
+	add(9)
+	add(10)
+	add(11)
+	add(12)
+	add(13)
+	add(14)
+	add(15)
+	return sums
+}
+
+func (a *Accumulator) addTail(tail []byte, run *Run, reached int) int {
+	for scale := uint32(run.Scale); len(tail) > 0 && tail[0] >= run.Least; {
+		size, p := min(tailBlockSize, len(tail)), product(tail[0], scale)
+		var sums uint32
+		if size == tailBlockSize {
+			sums = a.addTailBlock((*[2 * Block]byte)(tail[1:]), p)
+		} else {
+			for i := 1; i < size; i += 2 {
+				sums |= a.add(tail[i:], p)
 			}
 		}
-		run.Read += Block
-	}
-	if len(tail) == 0 || tail[0] < run.Least {
-		return
-	}
-	for slots, p := tail[1:], product(tail[0], scale); len(slots) >= 2; slots = slots[2:] {
-		if add(sums, slots, p) {
-			a.carry(slots)
+		if sums > 255 {
+			reached = a.carry(tail[:1], tail[1:size], scale, reached)
 		}
-		run.Read++
+		tail = tail[size:]
+		run.Read += uint32(size / 2)
 	}
+	return reached
+}
+
+// addTailBlock adds one product for each slot of a full block, and returns the bitwise OR of what add returns.
+func (a *Accumulator) addTailBlock(slots *[2 * Block]byte, product uint32) (sums uint32) {
+	add := func(i int) { sums |= a.add(slots[2*i:], product) }
+	add(0)
+	add(1)
+	add(2)
+	add(3)
+	add(4)
+	add(5)
+	add(6)
+	add(7)
+	add(8)
+	add(9)
+	add(10)
+	add(11)
+	add(12)
+	add(13)
+	add(14)
+	add(15)
+	return sums
 }
 
 // Subtract takes the postings of a run off the sums, but takes no sum below zero. A

@@ -83,7 +83,10 @@ func TestChoose(t *testing.T) {
 func BenchmarkKernels(b *testing.B) {
 	r := rand.New(rand.NewPCG(1, 0))
 	const postings, rowCount, entries, terms = 4096, 256, 126, 30_000
-	list := fill(postings, func() posting { return posting{uint16(r.Uint32()), 1} })
+	var list []posting
+	for _, slot := range r.Perm(Window)[:postings] {
+		list = append(list, posting{uint16(slot), 1})
+	}
 	var lists Postings
 	heads, tails := []Run{appendList(&lists, list, postings)}, []Run{appendList(&lists, list, Block)}
 	var filter Filter

@@ -81,7 +81,8 @@ func (w *workload) add(s Sample) {
 // features stayed the same. If the last n samples lost significantly more than
 // those before them, it returns n. Otherwise it returns the number of all samples.
 func (w *workload) samplesSinceChange() int {
-	const significant = 3.5 // standard errors
+	// This is in standard errors. It is high because each new sample repeats the test for every n.
+	const significant = 4.5
 	var all, last stats.Moments
 	for i := range w.samples {
 		all.Add(w.samples[i].difficulty())
