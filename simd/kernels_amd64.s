@@ -19,7 +19,23 @@ TEXT ·accumulateAVX2(SB), NOSPLIT, $32-56
 	MOVL         $0x00ff00ff, DX
 	VMOVD        DX, X1
 	VPBROADCASTD X1, Y1
+	MOVQ         next+16(FP), DX
+	MOVQ         (DX), DX
+	MOVQ         next+16(FP), BX
+	MOVQ         24(BX), BX
+	MOVQ         R11, DI
 
+start:
+	CMPQ       DI, R12
+	JAE        started
+	MOVL       8(DI), SI
+	PREFETCHT0 (DX)(SI*1)
+	MOVL       12(DI), SI
+	PREFETCHT0 (BX)(SI*1)
+	ADDQ       $0x20, DI
+	JMP        start
+
+started:
 run:
 	CMPQ         R11, R12
 	JAE          done
@@ -33,10 +49,9 @@ run:
 	MOVQ         (SI), SI
 	MOVL         8(R11), BX
 	ADDQ         SI, BX
-	PREFETCHT0   (BX)
+	PREFETCHT0   64(BX)
 	SUBQ         DX, BX
 	MOVL         16(R11), SI
-	PREFETCHT0   64(DX)(BX*1)
 	MOVL         SI, 24(R11)
 	VPBROADCASTW 28(R11), Y2
 
@@ -185,10 +200,9 @@ tail:
 	MOVQ       24(SI), SI
 	MOVL       12(R11), BX
 	ADDQ       SI, BX
-	PREFETCHT0 (BX)
+	PREFETCHT0 64(BX)
 	SUBQ       DX, BX
 	MOVL       20(R11), SI
-	PREFETCHT0 64(DX)(BX*1)
 	ADDL       SI, 24(R11)
 
 tailBlock:
@@ -788,7 +802,17 @@ TEXT ·matchAVX512(SB), NOSPLIT, $0-64
 	IMUL3Q       $0x00000020, R10, R10
 	ADDQ         R8, R10
 	XORL         BX, BX
+	MOVQ         R8, AX
 
+start:
+	CMPQ       AX, R10
+	JAE        started
+	MOVQ       16(AX), CX
+	PREFETCHT0 (CX)
+	ADDQ       $0x20, AX
+	JMP        start
+
+started:
 row:
 	CMPQ R8, R10
 	JAE  done
@@ -938,7 +962,17 @@ TEXT ·matchAVX2(SB), NOSPLIT, $0-64
 	IMUL3Q         $0x00000020, R11, R11
 	ADDQ           R9, R11
 	XORL           SI, SI
+	MOVQ           R9, AX
 
+start:
+	CMPQ       AX, R11
+	JAE        started
+	MOVQ       16(AX), DX
+	PREFETCHT0 (DX)
+	ADDQ       $0x20, AX
+	JMP        start
+
+started:
 row:
 	CMPQ R9, R11
 	JAE  done

@@ -73,3 +73,20 @@ func TestMatch(t *testing.T) {
 		}
 	})
 }
+
+func TestMatchOfWholeRows(t *testing.T) {
+	eachTrial(t, func(t *testing.T, c trial) {
+		var filter Filter
+		var want Matches
+		entries := fill(c.n, func() entry { return entry{1, uint16(c.Uint32()) | 1<<15} })
+		for i, e := range entries {
+			want.Terms, want.Words = append(want.Terms, uint16(i+1)), append(want.Words, e.word())
+			filter.Add(uint16(i + 1))
+		}
+		got, ends := Matches{make([]uint16, c.n+Padding), make([]uint16, c.n+Padding)}, []int32{0}
+		c.level.Match(&filter, []Row{{Data: &encodeRow(entries)[0], Len: c.n}}, &got, ends)
+		if !slices.Equal(got.Terms[:ends[0]], want.Terms) || !slices.Equal(got.Words[:ends[0]], want.Words) {
+			t.Fatalf("%v: the %d matches are not the row's entries", c, ends[0])
+		}
+	})
+}

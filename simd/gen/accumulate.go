@@ -47,6 +47,14 @@ func accumulate() {
 	last := end("runs", a.run, runSize)
 	a.one, a.most = avx2.broadcast(0x00010001), avx2.broadcast(0x00ff00ff)
 
+	heads, tails, offset := field("next", postingsHeads), field("next", postingsTails), GP64()
+	prefetchStarts(a.run, last, runSize, func(run Mem) {
+		MOVL(run.Offset(runNextHead), offset.As32())
+		PREFETCHT0(Mem{Base: heads, Index: offset, Scale: 1})
+		MOVL(run.Offset(runNextTail), offset.As32())
+		PREFETCHT0(Mem{Base: tails, Index: offset, Scale: 1})
+	})
+
 	Label("run")
 	CMPQ(a.run, last)
 	JAE(LabelRef("done"))
@@ -91,7 +99,7 @@ func (a *accumulator) address(param string, array, offset int) GPVirtual {
 func (a *accumulator) begin(array, offset, nextOffset, length int) {
 	MOVQ(a.address("postings", array, offset), a.at)
 	MOVQ(a.address("next", array, nextOffset), a.ahead)
-	PREFETCHT0(Mem{Base: a.ahead})
+	PREFETCHT0(Mem{Base: a.ahead, Disp: cacheLine})
 	SUBQ(a.at, a.ahead)
 	MOVL(a.field(length), a.left.As32())
 }
@@ -103,7 +111,6 @@ func (a *accumulator) prefetch() {
 // head reads the head. It jumps to next, unless the run continues in the tail.
 func (a *accumulator) head() {
 	a.begin(postingsHeads, runHead, runNextHead, runHeadLen)
-	PREFETCHT0(Mem{Base: a.at, Index: a.ahead, Scale: 1, Disp: cacheLine})
 	MOVL(a.left.As32(), a.field(runRead))
 	scale, v := YMM(), YMM()
 	VPBROADCASTW(a.field(runScale), scale)
@@ -146,7 +153,6 @@ func (a *accumulator) head() {
 func (a *accumulator) tail() {
 	Label("tail")
 	a.begin(postingsTails, runTail, runNextTail, runTailLen)
-	PREFETCHT0(Mem{Base: a.at, Index: a.ahead, Scale: 1, Disp: cacheLine})
 	ADDL(a.left.As32(), a.field(runRead))
 
 	Label("tailBlock")

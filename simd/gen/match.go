@@ -42,6 +42,12 @@ func match(startRow func(), step func(m matcher)) {
 	last := end("rows", row, rowSize)
 	XORL(m.count.As32(), m.count.As32())
 
+	prefetchStarts(row, last, rowSize, func(row Mem) {
+		next := GP64()
+		MOVQ(row.Offset(rowNext+spanData), next)
+		PREFETCHT0(Mem{Base: next})
+	})
+
 	Label("row")
 	CMPQ(row, last)
 	JAE(LabelRef("done"))

@@ -3,6 +3,7 @@ package main
 import (
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
+	. "github.com/mmcloughlin/avo/reg"
 )
 
 // The layout of a simd.Span, with which a simd.Row starts too.
@@ -38,4 +39,18 @@ func prefetchSpan(span Mem) {
 	ADDQ(U8(cacheLine), at)
 	CMPQ(at, stop)
 	JB(LabelRef("line"))
+}
+
+// prefetchStarts emits a loop over the elements from first to last, in which prefetch emits the code for one element.
+// The first prefetch in a page waits for the page's address. In a tight loop, those waits overlap.
+func prefetchStarts(first, last Register, size uint8, prefetch func(element Mem)) {
+	at := GP64()
+	MOVQ(first, at)
+	Label("start")
+	CMPQ(at, last)
+	JAE(LabelRef("started"))
+	prefetch(Mem{Base: at})
+	ADDQ(U8(size), at)
+	JMP(LabelRef("start"))
+	Label("started")
 }

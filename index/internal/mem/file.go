@@ -7,6 +7,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"unsafe"
 )
 
 // ErrDamaged says that a file does not have the content that was written to it.
@@ -64,6 +65,17 @@ func (f *File) ReadSequentially(read func(content []byte)) error {
 	defer adviseRandom(f.content, true)
 	defer adviseUnused(f.content)
 	return Guard([]*File{f}, func() { read(f.content) })
+}
+
+// Request asks the system to start reading n bytes of an array, from an offset. It does
+// nothing if the File is nil, or if the array is no part of its content.
+func (f *File) Request(array []byte, offset, n int) {
+	if n = min(n, len(array)-offset); f == nil || n <= 0 {
+		return
+	}
+	if start := uintptr(unsafe.Pointer(&array[offset])) - uintptr(unsafe.Pointer(&f.content[0])); start < uintptr(len(f.content)) {
+		adviseNeeded(f.content[int(start)&^(os.Getpagesize()-1) : int(start)+n])
+	}
 }
 
 // Close invalidates the file's content. It does nothing on a nil File.

@@ -20,3 +20,5 @@ func adviseRandom([]byte, bool) {}
 func adviseUnused([]byte) {}
 
 func stampOf(*os.File) (stamp, error) { return stamp{}, errors.ErrUnsupported }
+
+func adviseNeeded([]byte) {}

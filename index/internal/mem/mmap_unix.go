@@ -39,3 +39,6 @@ func stampOf(file *os.File) (stamp, error) {
 	err := unix.Fstat(int(file.Fd()), &stat)
 	return stamp{stat.Size, stat.Mtim.Nano()}, err
 }
+
+// adviseNeeded starts to read pages, and does not wait for them. If the system refuses, reading is only slower.
+func adviseNeeded(pages []byte) { _ = unix.Madvise(pages, unix.MADV_WILLNEED) }

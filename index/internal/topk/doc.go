@@ -19,7 +19,9 @@
 // takes the first two at a low effort, only to find the threshold. It then scans the
 // segments again, and assumes the worst about the postings that it skips.
 //
-// The package knows nothing of writes, files or recall targets. Its caller chooses
+// Where segments are read from files, a search that waits for the disk asks for its next pages ahead of time (disk.go).
+//
+// The package knows nothing of writes, file formats or recall targets. Its caller chooses
 // the effort, keeps the snapshot alive, and guards its mapped files.
 //
 // Invariants:

@@ -6,7 +6,7 @@ import "math"
 const Exact = 0
 
 // firstPassEffort is the effort at which an exact search looks for its threshold.
-var firstPassEffort = tune("FIRST", 3)
+const firstPassEffort = 1.5
 
 // Revision changes whenever an effort comes to mean something else. Saved measurements of recall are then void.
 const Revision = 1
@@ -26,22 +26,14 @@ type effort struct {
 	tolerance float64
 }
 
-var (
-	tC0, tC1 = tune("C0", 0.28), tune("C1", 0.755)
-	tF0, tF1 = tune("F0", 0.76), tune("F1", 0.04)
-	tD0, tD1 = tune("D0", 0.8), tune("D1", 0.45)
-	tT0, tT1 = tune("T0", 1.45), tune("T1", 0.04)
-	tN0      = tune("N0", 0.6)
-)
-
 // newEffort returns the settings of an effort from 1 to 10, for a search for k rows.
 func newEffort(level float64, k int) effort {
 	steps := level - 1
 	return effort{
-		cutoff:     tC0 * math.Exp(steps*math.Log(tC1)),
-		floor:      tF0 - tF1*steps,
-		candidates: tN0 * (200 + 16*float64(k)) * (0.5 + 0.02*level*level),
-		deviations: tD0 + tD1*steps,
-		tolerance:  tT0 - tT1*steps,
+		cutoff:     0.28 * math.Exp(-0.28*steps),
+		floor:      0.86 - 0.046*steps,
+		candidates: (45 + 3.6*float64(k)) * (1 + 0.04*level*level),
+		deviations: 0.4 + 0.47*steps,
+		tolerance:  1.45 - 0.04*steps,
 	}
 }

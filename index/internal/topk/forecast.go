@@ -1,6 +1,7 @@
 package topk
 
 import (
+	"cmp"
 	"math"
 	"sync/atomic"
 
@@ -13,15 +14,12 @@ const (
 	ranksPerRow = 4
 	// Each search moves the factor by learningRate of its error.
 	learningRate = 0.02
-)
-
-var (
+	// The first forecast is only firstShare of what the forecaster expects, because one that is too high costs more.
+	firstShare = 0.8
 	// The rank from which the forecast is revised lies extraRanks below the one that chance would give.
-	extraRanks = tune("XR", 1)
-	// If fewer rows than that rank have become candidates, the forecast falls by this factor.
-	forecastDecay = tune("DECAY", 0.75)
-	tBoost        = tune("BOOST", 0)
-	tFirst        = tune("FF", 0.8)
+	extraRanks = 1
+	// If fewer rows than that rank have become candidates, the forecast is multiplied by forecastDecay.
+	forecastDecay = 0.75
 )
 
 // A Forecaster learns the ratio between the k-th score and an estimate of it that a
@@ -71,7 +69,7 @@ func (s *Searcher) firstForecast(k int) float64 {
 		}
 	}
 	s.estimate = math.Sqrt(squares) / segment.MaxValue
-	return tFirst * s.estimate * s.forecaster.Factor()
+	return firstShare * s.estimate * s.forecaster.Factor()
 }
 
 // revise returns a new forecast of the k-th score, once a share of the rows has been
@@ -81,9 +79,5 @@ func (s *Searcher) revise(k int, forecast, share float64) (_, floor float64) {
 	share = min(1, share)
 	rank := min(k, int(float64(k)*share+extraRanks+0.5))
 	atRank, floor := s.pool.keysAt(rank, int(s.effort.candidates*(share+0.1)))
-	if atRank == 0 {
-		return max(forecastDecay*forecast, s.best.threshold, 0), floor
-	}
-	// A sum lacks the skipped postings, which add more the higher the cutoff is.
-	return max(atRank*(1+tBoost*s.effort.cutoff), s.best.threshold), floor
+	return max(cmp.Or(atRank, forecastDecay*forecast), s.best.threshold), floor
 }

@@ -6,12 +6,12 @@ import (
 	"github.com/pgsindi/pgsindi/index/internal/stats"
 )
 
-var (
+const (
 	// The standard deviation of the residuals is taken to be at least minDeviation
 	// cutoffs, to allow for rare large residuals that have not been seen yet.
-	minDeviation = tune("MD", 0.7)
+	minDeviation = 0.7
 	// A search assumes the worst until it has seen minResiduals.
-	minResiduals = tune("MR", 16)
+	minResiduals = 16
 )
 
 // A margin is what a search assumes about residuals. A row's residual is its score

@@ -85,13 +85,19 @@ func (p *pool) drain() []candidate {
 // margin can no longer lift one to the threshold.
 func (s *Searcher) reorderPool() {
 	waiting := s.pool.drain()
-	s.prefetchFirstRows(waiting)
+	s.startReordering(waiting)
 	for len(waiting) > 0 {
 		needed := s.best.threshold - s.margin.width()
-		if upper := leastKey(bucketOf(waiting[0].key) + 1); upper < needed {
-			s.margin.dropped = max(s.margin.dropped, upper)
-			return
+		n := min(len(waiting), reorderBatch)
+		for n > 0 && waiting[n-1].greatestKey() < needed {
+			n--
 		}
-		waiting = s.reorderNext(waiting, needed)
+		if n < min(len(waiting), reorderBatch) {
+			s.margin.dropped, waiting = max(s.margin.dropped, waiting[n].greatestKey()), waiting[:n]
+		}
+		waiting = s.reorderNext(waiting)
 	}
 }
+
+// greatestKey bounds the keys of the candidate and of those after it in a drained pool.
+func (c candidate) greatestKey() float64 { return leastKey(bucketOf(c.key) + 1) }

@@ -8,20 +8,20 @@ import (
 
 // These constants decide which postings an exact search skips. If they fit the
 // data badly, the search is slower, but still exact.
-var (
+const (
 	// The skipped postings add at most exactSkip of the threshold to any row. This is
 	// below 1, so every row that reaches the threshold has a posting that is read.
-	exactSkip = tune("ES", 0.4)
+	exactSkip = 0.38
 	// A list of at most shortList postings is read whole, because fetching its start
 	// costs more than reading the rest.
-	shortList = uint32(32)
+	shortList = 32
 	// decay models the weights of a list: the share of its postings that exceed x
 	// times its greatest weight is exp(-decay*x).
-	decay = tune("DC", 7)
+	decay = 7
 	// Skipping loosens the bounds on the scores, so that more rows must be reordered.
 	// Bounds that are looser by the whole threshold cost as much as reading
 	// looseBoundCost postings for each row of the segment.
-	looseBoundCost = tune("LB", 0.3)
+	looseBoundCost = 0.3
 )
 
 // pruneExact sets how much of each list an exact search skips in segment i, which is open.
@@ -76,6 +76,10 @@ func (s *Searcher) skipDownTo(level float64) (spent float64) {
 	return spent
 }
 
+// Reaching a list costs as much as reading many of its postings. An approximate search
+// therefore skips a whole list unless its greatest product is worthOpening times its cutoff.
+const worthOpening = 1.35
+
 // pruneApproximate sets how much of each list an approximate search skips in segment
 // i, which is open. It skips the products below a cutoff, which is scaled by the list's length.
 func (s *Searcher) pruneApproximate(i int, cutoff float64) {
@@ -83,7 +87,7 @@ func (s *Searcher) pruneApproximate(i int, cutoff float64) {
 	for _, cursors := range [2][]cursor{s.positives, s.negatives} {
 		for at := range cursors {
 			c := &cursors[at]
-			if c.skip = cutoff * float64(cutoffScale(c.postings.Len(), perRow)) / c.max; c.skip*tOpen > 1 {
+			if c.skip = cutoff * float64(cutoffScale(c.postings.Len(), perRow)) / c.max; c.skip*worthOpening > 1 {
 				c.skip = 1
 			}
 		}

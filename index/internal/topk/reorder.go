@@ -26,10 +26,13 @@ type reorderer struct {
 	// weights is indexed by the term numbers of one segment. It is zero except for the entries in shared and local.
 	weights       []float32
 	shared, local []match
+	numbering     int // the segmentState.numbering of that segment, or 0
 
-	rows    [reorderBatch]segment.Row
+	// vectors has the vectors of the batch that is scored next, and of the one after that.
+	vectors [2][reorderBatch]segment.Row
+	current int // the index in vectors of the first of those
 	packed  [reorderBatch]simd.Row
-	extents [reorderBatch]simd.Span
+	spans   [reorderBatch]simd.Span
 	ends    [reorderBatch]int32
 	matches simd.Matches
 }
@@ -42,10 +45,10 @@ func (r *reorderer) start(snapshot *segment.Snapshot) {
 
 func (r *reorderer) close() {
 	r.setWeights(nil, nil)
-	r.filter = simd.Filter{}
-	clear(r.rows[:])
+	r.filter, r.numbering = simd.Filter{}, 0
+	clear(r.vectors[:])
 	clear(r.packed[:])
-	clear(r.extents[:])
+	clear(r.spans[:])
 }
 
 func sameSlice(a, b []match) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }
@@ -66,20 +69,17 @@ func (r *reorderer) setWeights(shared, local []match) {
 	r.shared, r.local = shared, local
 }
 
-// multiply returns the inner product of the query with row i of the batch, and the sum of the products' magnitudes.
-func (r *reorderer) multiply(i int) (score, magnitude float64) {
-	var from int32
-	if i > 0 {
-		from = r.ends[i-1]
-	}
-	weights, words := (*[1 << 16]float32)(r.weights), r.matches.Words[from:r.ends[i]]
-	for j, term := range r.matches.Terms[from:r.ends[i]] {
+// multiply returns the inner product of the query with a row, whose matches are those in a
+// range of r.matches. It also returns the sum of the products' magnitudes.
+func (r *reorderer) multiply(row *segment.Row, from, to int32) (score, magnitude float64) {
+	weights, words := (*[1 << 16]float32)(r.weights), r.matches.Words[from:to]
+	for j, term := range r.matches.Terms[from:to] {
 		product := float64(weights[term]) * float64(segment.UnscaledWeight(words[j]))
 		score, magnitude = score+product, magnitude+math.Abs(product)
 	}
-	scale := r.rows[i].Scale()
+	scale := row.Scale()
 	score, magnitude = score*scale, magnitude*scale
-	for wide := r.rows[i].WideEntries(); len(wide) > 0; {
+	for wide := row.WideEntries(); len(wide) > 0; {
 		var e segment.Entry
 		if e, wide = segment.NextWide(wide); r.filter.MayHave(uint16(e.Term)) {
 			product := float64(r.weights[e.Term]) * float64(e.Weight)
@@ -91,48 +91,10 @@ func (r *reorderer) multiply(i int) (score, magnitude float64) {
 
 // reorder scores all the candidates by their full vectors, and offers them to the collector.
 func (s *Searcher) reorder(candidates []candidate) {
-	s.prefetchFirstRows(candidates)
+	s.startReordering(candidates)
 	for len(candidates) > 0 {
-		candidates = s.reorderNext(candidates, math.Inf(-1))
+		candidates = s.reorderNext(candidates)
 	}
-}
-
-// reorderNext reorders those of the first batch of candidates whose key is at least needed, and returns the later ones.
-func (s *Searcher) reorderNext(candidates []candidate, needed float64) (later []candidate) {
-	batch, later := splitBatch(candidates)
-	next, afterNext := splitBatch(later)
-	s.prefetchExtents(afterNext)
-
-	r := &s.reorderer
-	var kept [reorderBatch]candidate
-	n := 0
-	for i, c := range batch {
-		if key := float64(c.key); key < needed {
-			s.margin.dropped = max(s.margin.dropped, key)
-			continue
-		}
-		if !s.states[c.segment].inFilter {
-			s.addToFilter(int(c.segment))
-		}
-		row, packed := s.segments[c.segment].Row(int(c.slot)), &r.packed[n]
-		kept[n], r.rows[n], packed.Data, packed.Len, packed.Next = c, row, &row.Data[0], row.Packed, simd.Span{Data: &row.Data[0]}
-		if i < len(next) && float64(next[i].key) >= needed {
-			packed.Next = s.vectorOf(next[i])
-		}
-		n++
-	}
-	Kernels.Match(&r.filter, r.packed[:n], &r.matches, r.ends[:n])
-	for i, c := range kept[:n] {
-		state := &s.states[c.segment]
-		if shared := s.translations[state.translation].matches; !sameSlice(r.shared, shared) || !sameSlice(r.local, state.local) {
-			r.setWeights(shared, state.local)
-		}
-		s.reordered = append(s.reordered, reorderedRow{state.lastReordered, c.slot})
-		state.lastReordered = int32(len(s.reordered))
-		score, magnitude := r.multiply(i)
-		s.offer(c, score, magnitude)
-	}
-	return later
 }
 
 func splitBatch(candidates []candidate) (batch, later []candidate) {
@@ -140,9 +102,61 @@ func splitBatch(candidates []candidate) (batch, later []candidate) {
 	return candidates[:n], candidates[n:]
 }
 
-func (s *Searcher) vectorOf(c candidate) simd.Span {
-	data := s.segments[c.segment].Row(int(c.slot)).Data
-	return simd.Span{Data: &data[0], Len: len(data)}
+// startReordering prepares for the first call of reorderNext.
+func (s *Searcher) startReordering(candidates []candidate) {
+	if len(candidates) == 0 {
+		return
+	}
+	r := &s.reorderer
+	batch, later := splitBatch(candidates)
+	s.prefetchExtents(later)
+	s.readAhead.rows = 0
+	for i, c := range batch {
+		row := s.segments[c.segment].Row(int(c.slot))
+		r.vectors[r.current][i], r.spans[i] = row, simd.Span{Data: &row.Data[0], Len: len(row.Data)}
+	}
+	Kernels.Prefetch(r.spans[:len(batch)])
+}
+
+// reorderNext reorders the first batch of candidates, and returns the later ones. Its
+// argument must be a prefix of what its last call returned, or of what startReordering was given.
+func (s *Searcher) reorderNext(candidates []candidate) (later []candidate) {
+	batch, later := splitBatch(candidates)
+	next, afterNext := splitBatch(later)
+	s.prefetchExtents(afterNext)
+	if s.readAhead.noteStep(nil) {
+		s.requestRows(candidates)
+	}
+
+	r := &s.reorderer
+	rows, nextRows := &r.vectors[r.current&1], &r.vectors[^r.current&1]
+	r.current ^= 1
+	for i, c := range batch {
+		if !s.states[c.segment].inFilter {
+			s.addToFilter(int(c.segment))
+		}
+		packed := &r.packed[i]
+		packed.Data, packed.Len, packed.Next = &rows[i].Data[0], rows[i].Packed, simd.Span{Data: &rows[i].Data[0]}
+	}
+	for i, c := range next {
+		row := s.segments[c.segment].Row(int(c.slot))
+		nextRows[i], r.packed[i].Next = row, simd.Span{Data: &row.Data[0], Len: len(row.Data)}
+	}
+	Kernels.Match(&r.filter, r.packed[:len(batch)], &r.matches, r.ends[:len(batch)])
+	var from int32
+	for i, c := range batch {
+		state := &s.states[c.segment]
+		if state.numbering != r.numbering {
+			r.setWeights(s.translations[state.translation].matches, state.local)
+			r.numbering = state.numbering
+		}
+		s.reordered = append(s.reordered, reorderedRow{state.lastReordered, c.slot})
+		state.lastReordered = int32(len(s.reordered))
+		score, magnitude := r.multiply(&rows[i], from, r.ends[i])
+		s.offer(c, score, magnitude)
+		from = r.ends[i]
+	}
+	return later
 }
 
 // addToFilter adds the query's terms to the reorderer's filter, under their numbers in segment i.
@@ -181,24 +195,9 @@ func (s *Searcher) offer(c candidate, score, magnitude float64) {
 	s.best.add(scoredRow{rowID: c.rowID, score: score, lower: lower, upper: upper})
 }
 
-// prefetchFirstRows prefetches what reorderNext expects to be on its way when it is first called.
-func (s *Searcher) prefetchFirstRows(candidates []candidate) {
-	if len(candidates) == 0 {
-		return
-	}
-	batch, later := splitBatch(candidates)
-	s.prefetchExtents(later)
-	spans := s.spans[:0]
-	for _, c := range batch {
-		spans = append(spans, s.vectorOf(c))
-	}
-	s.spans = spans
-	Kernels.Prefetch(spans)
-}
-
 // prefetchExtents prefetches the extents of the first batch of candidates.
 func (s *Searcher) prefetchExtents(candidates []candidate) {
-	spans := &s.reorderer.extents
+	spans := &s.reorderer.spans
 	batch, _ := splitBatch(candidates)
 	for i, c := range batch {
 		spans[i] = simd.Span{Data: (*byte)(unsafe.Pointer(&s.segments[c.segment].Rows[c.slot])), Len: 1}

@@ -18,6 +18,8 @@ const (
 	maxProduct = 254
 	// maxFloor is the share of the threshold beyond which a glut of candidates does not raise the floor.
 	maxFloor = 0.85
+	// A term's greatest weight in the whole index exceeds that in most segments by usualExcess.
+	usualExcess = 1.1
 	// coldBytes is how much of each list is prefetched if the scan before did not do that.
 	coldBytes = 384
 )
@@ -66,10 +68,10 @@ func (s *Searcher) scanExactly(i int) {
 }
 
 // open sets up the cursors for segment i, and returns the score that a sum of 1 is to
-// stand for. It drops the terms that have no product above the cutoff in any segment.
+// stand for. It drops the terms whose lists are not worth opening under the cutoff in any segment.
 func (s *Searcher) open(i int, threshold, cutoff float64) (unit float64) {
 	seg, state := s.segments[i].Core, s.matchTerms(i)
-	skipped := s.keepTerms(s.translations[state.translation].matches, float32(cutoff*tDrop*tOpen))
+	skipped := s.keepTerms(s.translations[state.translation].matches, float32(cutoff*worthOpening*usualExcess))
 	s.kept = append(s.kept, state.local...)
 	if s.lightTerms > 0 {
 		s.kept = slices.DeleteFunc(s.kept, func(m match) bool { return int(m.position) >= len(s.query)-s.lightTerms })
@@ -201,6 +203,9 @@ func (s *Searcher) prefetch(i int) {
 // the floor, if they pass the filter and have not been reordered. Their key is their sum plus extra.
 func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 	seg, a := s.segments[i].Core, s.accumulator
+	if s.readAhead.waiting {
+		s.requestLists(i)
+	}
 	s.prefetch(i)
 	if s.states[i].belowFloor = 0; len(s.runs) == 0 {
 		return
@@ -221,6 +226,7 @@ func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 	s.markReordered(i, 1)
 	reached := a.Reached[:Kernels.Accumulate(a, &seg.Postings, &next.Postings, s.runs)]
 	s.markReordered(i, 0)
+	s.readAhead.noteStep(s.runs)
 
 	// A sum from unbounded on may be too low, because a product or the count of carries did not fit in its byte.
 	unbounded := floor + 256*(math.MaxUint8-1)

@@ -46,6 +46,7 @@ type Searcher struct {
 	effort    effort
 	margin    margin
 	pool      pool
+	readAhead readAhead
 	reordered []reorderedRow
 	estimate  float64 // what the first forecast was made from; see Forecaster
 
@@ -57,7 +58,7 @@ type Searcher struct {
 	// Buffers.
 	names     dict.Dictionary
 	kept      []match
-	densities []float64
+	densities []float64 // one for each of positives; see pruneExact
 	runs      []simd.Run
 	spans     []simd.Span
 	batch     []candidate
@@ -66,7 +67,8 @@ type Searcher struct {
 
 // A segmentState is what a search knows of one segment.
 type segmentState struct {
-	matched     bool    // the next two fields are set
+	// numbering is the same in two segments if the query's terms have the same numbers in both. It is 0 until the next two fields are set.
+	numbering   int
 	translation int     // the index in Searcher.translations for the segment's vocabulary
 	local       []match // the query's terms that are among the segment's local terms
 	inFilter    bool    // the query's terms are in the reorderer's filter under this segment's numbers
@@ -100,6 +102,7 @@ func Start(snapshot *segment.Snapshot, forecaster *Forecaster, r Request) (*Sear
 	s.states, s.matches, s.estimate = mem.Resize(s.states, len(s.segments)), s.matches[:0], 0
 	s.setFilter(r.Where, r.Among)
 	s.reorderer.start(snapshot)
+	s.readAhead.start(len(snapshot.Mapped) > 0)
 	return s, nil
 }
 

@@ -12,7 +12,7 @@ type match struct {
 	segment.Entry
 	position int32 // the entry's index in Searcher.query
 	// These are set for the terms of a vocabulary. ceiling bounds the term's products in
-	// all segments that use the vocabulary. Under a cutoff above reach, none of them is read.
+	// all segments that use the vocabulary. reach is that bound divided by the cutoffScale of its lists.
 	ceiling, reach float32
 }
 
@@ -44,21 +44,24 @@ type missingTerm struct {
 // and returns the segment's state.
 func (s *Searcher) matchTerms(i int) *segmentState {
 	state := &s.states[i]
-	if !state.matched {
+	if state.numbering == 0 {
 		s.matchLocalTerms(&s.segments[i], state)
 	}
 	return state
 }
 
 func (s *Searcher) matchLocalTerms(seg *segment.Segment, state *segmentState) {
-	state.matched, state.translation = true, s.translate(seg.Core)
+	state.translation = s.translate(seg.Core)
 	from, shared := len(s.matches), uint32(seg.Vocabulary.Len())
 	for _, m := range s.translations[state.translation].missing {
 		if term, ok := seg.LocalTerms.Find(m.name); ok {
 			s.matches = append(s.matches, match{Entry: segment.Entry{Term: shared + term, Weight: m.weight}, position: m.position})
 		}
 	}
-	state.local = s.matches[from:]
+	state.local, state.numbering = s.matches[from:], 1+state.translation
+	if len(state.local) > 0 {
+		state.numbering = -len(s.matches)
+	}
 }
 
 // translate returns the index in s.translations for a segment's vocabulary, and first adds the translation if it is missing.
