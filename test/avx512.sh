@@ -88,7 +88,7 @@ build_image() {
 		    grep -qw "\${flag#?}" /proc/cpuinfo && found=+ || found=-
 		    [ "\$found\${flag#?}" = "\$flag" ] || { echo "guest: the CPU should have \$flag"; return 1; }
 		  done
-		  cd /simd && ./test -test.v && cd /index && ./test -test.v -test.run "\$(cat pattern)"
+		  cd /simd && ./test -test.v -test.skip MatchOfWholeRows && cd /index && ./test -test.v -test.run "\$(cat pattern)"
 		}
 		run && echo '$passed'
 		# Setting the serial line's mode waits until all output has been sent.

@@ -102,7 +102,7 @@ func (s *search) startStrategy() error {
 	}
 
 	// The index takes about this many bytes for each entry of a vector.
-	const bytesPerEntry = 8
+	const bytesPerEntry = 6
 	rowEntries, score := int(view.Vectors.Bytes()+view.Vectors.DiskBytes())/bytesPerEntry/max(1, view.Vectors.Len()), cost.SparsevecScore
 	if r.JSONB {
 		score = cost.JSONBScore

@@ -7,13 +7,13 @@ import (
 )
 
 // A Dictionary numbers names from zero, in the order in which they are added. It
-// is a hash table with linear probing. The zero value is empty.
+// is a hash table with linear probing. Its texts must take less than 2 GiB in all. The zero value is empty.
 type Dictionary struct {
 	// A bucket is 0 if it is empty, and otherwise holds code | (number+1). The
 	// number of buckets is a power of two, and at most half of them are in use.
 	buckets []uint64
-	codes   []uint64 // each name's code, by number
-	ends    []uint32 // where each name ends in text, by number
+	hashes  []uint32 // the upper half of each name's code, by number
+	ends    []uint32 // where each name ends in text, by number, plus its code's isText flag
 	text    []byte
 }
 
@@ -21,23 +21,25 @@ type Dictionary struct {
 const numberMask = isText - 1
 
 // Len returns how many numbers have been given out.
-func (d *Dictionary) Len() int { return len(d.codes) }
+func (d *Dictionary) Len() int { return len(d.hashes) }
 
 // Name returns the name with the given number. It shares the dictionary's memory.
 func (d *Dictionary) Name(number uint32) Name {
-	return Name{code: d.codes[number], text: mem.String(d.Bytes(number))}
+	return Name{code: d.Hash(number), text: mem.String(d.Bytes(number))}
 }
 
 // Hash returns the hash of the name with the given number.
-func (d *Dictionary) Hash(number uint32) uint64 { return d.codes[number] }
+func (d *Dictionary) Hash(number uint32) uint64 {
+	return uint64(d.hashes[number])<<32 | uint64(d.ends[number]&isText)
+}
 
 // Bytes returns the text of the name with the given number. It shares the dictionary's memory.
 func (d *Dictionary) Bytes(number uint32) []byte {
 	var start uint32
 	if number > 0 {
-		start = d.ends[number-1]
+		start = d.ends[number-1] &^ isText
 	}
-	return d.text[start:d.ends[number]]
+	return d.text[start : d.ends[number]&^isText]
 }
 
 // AllText returns the texts of all names, joined in the order of their numbers.
@@ -84,9 +86,9 @@ func (d *Dictionary) Add(n Name) uint32 {
 	}
 	number := uint32(d.Len())
 	*d.probe(n) = n.code | uint64(number+1)
-	d.codes = append(d.codes, n.code)
+	d.hashes = append(d.hashes, uint32(n.code>>32))
 	d.text = append(d.text, n.text...)
-	d.ends = append(d.ends, uint32(len(d.text)))
+	d.ends = append(d.ends, uint32(len(d.text))|uint32(n.code&isText))
 	return number
 }
 
@@ -113,15 +115,15 @@ func (d *Dictionary) Reset() {
 	const keptBuckets = 512
 	buckets := d.buckets[:min(len(d.buckets), keptBuckets)]
 	clear(buckets)
-	*d = Dictionary{buckets: buckets, codes: d.codes[:0], ends: d.ends[:0], text: d.text[:0]}
+	*d = Dictionary{buckets: buckets, hashes: d.hashes[:0], ends: d.ends[:0], text: d.text[:0]}
 }
 
 // Footprint returns the bytes that CloneInto takes from an arena.
 func (d *Dictionary) Footprint() int {
-	return mem.Size(d.buckets) + mem.Size(d.codes) + mem.Size(d.ends) + mem.Size(d.text)
+	return mem.Size(d.buckets) + mem.Size(d.hashes) + mem.Size(d.ends) + mem.Size(d.text)
 }
 
 // CloneInto returns a copy of the dictionary whose arrays lie in the arena.
 func (d *Dictionary) CloneInto(a *mem.Arena) Dictionary {
-	return Dictionary{mem.Clone(a, d.buckets), mem.Clone(a, d.codes), mem.Clone(a, d.ends), mem.Clone(a, d.text)}
+	return Dictionary{mem.Clone(a, d.buckets), mem.Clone(a, d.hashes), mem.Clone(a, d.ends), mem.Clone(a, d.text)}
 }
