@@ -76,7 +76,9 @@ func (s *supervisor) run(ctx context.Context) {
 	defer s.stop()
 	var rebalancing sync.WaitGroup
 	defer rebalancing.Wait()
-	rebalancing.Go(func() { s.budget.Rebalance(ctx) })
+	rebalanceCtx, stopRebalancing := context.WithCancel(ctx)
+	defer stopRebalancing() // otherwise a panic would wait here for as long as the proxy runs
+	rebalancing.Go(func() { s.budget.Rebalance(rebalanceCtx) })
 	for {
 		var loadDone, streamDone, saveDone <-chan struct{}
 		if s.load != nil {
