@@ -38,23 +38,16 @@ func (v *View) Calibration() []Calibration {
 
 // searchCalibrated runs the search for q at the least effort that is known to reach
 // a recall target, and then offers it to the calibrator as a sample.
-func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q *Query, target float64) {
-	oneIn := 0
-	if searcher.Filtered() {
-		oneIn = s.Rows / searcher.Passing()
-	}
-	class := s.index.calibrator.Class(q.K, oneIn)
-	if class == nil {
-		searcher.Search(topk.Exact)
-		return
-	}
+func (s *snapshot) searchCalibrated(searcher *topk.Searcher, q *Query, target float64, classNumber int) {
+	class, forecaster := s.index.calibrator.Class(classNumber), &s.index.calibratedForecasters[classNumber]
+	searcher.SetForecaster(forecaster)
 	features := searchWithFeatures(searcher, func(f recall.Features) float64 { return class.Effort(q.K, target, f, s.changes) })
 	s.index.calibrator.Observe(class, features, searcher.Hash, func() recall.Replay {
 		request := Query{Vector: q.Vector.clone(), K: q.K, Where: q.Where}.request()
 		s.retain() // cannot fail, because the live search holds a reference
 		return func(stop *atomic.Bool) (recall.Sample, bool) {
 			defer s.release()
-			return s.replay(request, stop)
+			return s.replay(request, forecaster, stop)
 		}
 	})
 }
@@ -71,11 +64,12 @@ func searchWithFeatures(searcher *topk.Searcher, choose func(recall.Features) (e
 
 // replay repeats a search exactly and then at each whole effort, and measures what
 // each effort loses. It gives up once stop is set.
-func (s *snapshot) replay(r topk.Request, stop *atomic.Bool) (_ recall.Sample, ok bool) {
-	searcher, err := topk.Start(&s.Snapshot, &s.index.forecaster, r)
+func (s *snapshot) replay(r topk.Request, forecaster *topk.Forecaster, stop *atomic.Bool) (_ recall.Sample, ok bool) {
+	searcher, err := topk.Start(&s.Snapshot, r)
 	if err != nil {
 		return recall.Sample{}, false
 	}
+	searcher.SetForecaster(forecaster)
 	sample := recall.Sample{K: r.K, Expires: s.changes + int64(s.Rows/expiryShare) + 1}
 	err = s.guard(func() {
 		sample.Features = searchWithFeatures(searcher, func(recall.Features) float64 { return topk.Exact })

@@ -25,9 +25,12 @@ type Index struct {
 	closed     atomic.Bool
 	merger     sync.WaitGroup
 	calibrator recall.Calibrator
-	forecaster topk.Forecaster
-	damaged    atomic.Pointer[error] // see Err
-	store      atomic.Pointer[Store] // the one that Fit was last given, or nil
+	// The recall of an effort depends on the forecasts. So each class of calibrated searches has a
+	// forecaster that no other search teaches, and the other searches of that class have a second one.
+	calibratedForecasters [recall.Classes]topk.Forecaster
+	forecasters           [recall.Classes + 1]topk.Forecaster
+	damaged               atomic.Pointer[error] // see Err
+	store                 atomic.Pointer[Store] // the one that Fit was last given, or nil
 
 	// mu guards the fields below, which the writer and the background merger
 	// share. Readers never lock it. The unexported methods of Index expect it to be

@@ -95,20 +95,28 @@ func (v *View) Search(q Query) (Result, error) {
 
 // search chooses how to search for q, and does it.
 func (s *snapshot) search(searcher *topk.Searcher, q *Query) {
-	switch target := cmp.Or(q.Recall, defaultRecall); {
-	case searcher.FewPass():
+	if searcher.FewPass() {
 		searcher.SearchPassing()
+		return
+	}
+	oneIn := 0
+	if searcher.Filtered() {
+		oneIn = s.Rows / searcher.Passing()
+	}
+	class := recall.ClassOf(q.K, oneIn)
+	searcher.SetForecaster(&s.index.forecasters[class])
+	switch target := cmp.Or(q.Recall, defaultRecall); {
 	case q.Among != nil:
 		searcher.Search(topk.Exact)
 	case q.Effort != 0:
 		searcher.Search(q.Effort)
-	case target == 1:
-		searcher.Search(topk.Exact)
-	case s.options.fixed():
+	case target < 1 && s.options.fixed():
 		searcher.SearchFixed(s.options.beta(), s.options.gamma(searcher.K()))
 		return // its forecast was not of the k-th score
+	case target == 1 || class == recall.Classes:
+		searcher.Search(topk.Exact)
 	default:
-		s.searchCalibrated(searcher, q, target)
+		s.searchCalibrated(searcher, q, target, class)
 	}
 	searcher.Learn()
 }
@@ -123,7 +131,7 @@ func (v *View) startSearch(q Query) (*topk.Searcher, error) {
 	if err := v.retain(); err != nil {
 		return nil, err
 	}
-	s, err := topk.Start(&v.snapshot.Snapshot, &v.snapshot.index.forecaster, q.request())
+	s, err := topk.Start(&v.snapshot.Snapshot, q.request())
 	if err != nil {
 		v.snapshot.release()
 	}

@@ -13,9 +13,9 @@ import (
 
 // statistics is what an index has learned from its searches. Its JSON is part of the root file.
 type statistics struct {
-	Revision       int                 `json:"revision"` // of the search that they were measured with
-	ForecastFactor float64             `json:"forecast_factor"`
-	Classes        []recall.SavedClass `json:"classes"`
+	Revision        int                 `json:"revision"`         // of the search that they were measured with
+	ForecastFactors map[int]float64     `json:"forecast_factors"` // by class
+	Classes         []recall.SavedClass `json:"classes"`
 }
 
 // Save writes the view as a set of files, and returns the name of the root file,
@@ -47,7 +47,11 @@ func (s *snapshot) currentRoot() (format.Root, error) {
 	defer s.saving.Unlock()
 	x := s.index
 	if taken := x.calibrator.Taken(); s.root.Name == "" || taken != s.rootSamples {
-		encoded, err := json.Marshal(statistics{topk.Revision, x.forecaster.Factor(), x.calibrator.Save(s.changes)})
+		learned := statistics{Revision: topk.Revision, ForecastFactors: map[int]float64{}, Classes: x.calibrator.Save(s.changes)}
+		for _, saved := range learned.Classes {
+			learned.ForecastFactors[saved.Class] = x.calibratedForecasters[saved.Class].Factor()
+		}
+		encoded, err := json.Marshal(learned)
 		if err != nil {
 			return format.Root{}, err
 		}
@@ -81,7 +85,11 @@ func loadAndPlace(files fs.FS, root string, options Options, place func(*segment
 	// Without usable statistics, the index measures them again.
 	var learned statistics
 	if json.Unmarshal(encoded, &learned) == nil && learned.Revision == topk.Revision {
-		x.forecaster.SetFactor(learned.ForecastFactor)
+		for class := range x.calibratedForecasters {
+			if factor, ok := learned.ForecastFactors[class]; ok {
+				x.calibratedForecasters[class].SetFactor(factor)
+			}
+		}
 		x.calibrator.Restore(learned.Classes)
 	}
 	x.rebuildKeys()

@@ -27,7 +27,7 @@ func workOf(t *testing.T, view *View, queries []Vector, q Query) (w work) {
 		active.Match(filter, rows, out, ends)
 	}
 	// Each count starts from the same forecasts, so that the same searches do the same work.
-	view.snapshot.index.forecaster.SetFactor(1)
+	setForecastFactor(view.snapshot.index, 1)
 	for _, q.Vector = range queries {
 		search(t, view, q)
 	}

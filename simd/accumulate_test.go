@@ -140,7 +140,7 @@ func TestSubtract(t *testing.T) {
 		run.Scale = uint16(c.IntN(256))
 		c.level.Fill(a, Window, 200)
 		Subtract(a, &Postings{guarded(t, postings.Heads, c.atEnd), guarded(t, postings.Tails, c.atEnd)}, &run)
-		after := func(value uint8) uint8 { return uint8(max(0, 200-int(value-1)*int(run.Scale)/256)) }
+		after := func(value uint8) uint8 { return uint8(max(1, 200-int(value-1)*int(run.Scale)/256)) }
 		for i, p := range list {
 			least, most := after(p.value), uint8(200)
 			if i < int(run.HeadLen) {

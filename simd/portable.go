@@ -164,18 +164,19 @@ func (a *Accumulator) addTailBlock(slots *[2 * Block]byte, product uint32) (sums
 	return sums
 }
 
-// Subtract takes the postings of a run off the sums, but takes no sum below zero. A
-// posting subtracts (value-1)*Scale/256, rounded down. In the tail, the next block's
-// value is used, since no posting of this block is below it. All levels share this code.
+// Subtract takes the postings of a run off the sums, but leaves each sum that it touches at 1 or more, so
+// that a product of 255 still makes it overflow. A posting subtracts (value-1)*Scale/256, rounded down. In the
+// tail, the next block's value is used, since no posting of this block is below it. All levels share this code.
 func Subtract(a *Accumulator, postings *Postings, run *Run) {
-	subtract := func(slot []byte, value uint8) {
+	scale := int32(run.Scale)
+	subtract := func(slot []byte, amount int32) {
 		sum := &a.Sums[binary.LittleEndian.Uint16(slot)]
-		*sum = uint8(max(0, int(*sum)-int(value-1)*int(run.Scale)>>8))
+		*sum = uint8(max(1, int32(*sum)-amount))
 	}
 	for head := postings.Heads[run.Head:][:HeadSize(run.HeadLen)]; len(head) > 0; {
 		n := min(Block, len(head)/3)
 		for i, value := range head[:n] {
-			subtract(head[n+2*i:], value)
+			subtract(head[n+2*i:], int32(value-1)*scale>>8)
 		}
 		if head[n-1] < run.Least {
 			return
@@ -184,8 +185,13 @@ func Subtract(a *Accumulator, postings *Postings, run *Run) {
 	}
 	tail := postings.Tails[run.Tail:][:TailSize(run.TailLen)]
 	for ; len(tail) > tailBlockSize && tail[0] >= run.Least; tail = tail[tailBlockSize:] {
-		for i := 1; i < tailBlockSize; i += 2 {
-			subtract(tail[i:], tail[tailBlockSize])
+		amount := int32(tail[tailBlockSize]-1) * scale >> 8
+		for i := 1; i <= tailBlockSize-8; i += 8 {
+			slots := (*[8]byte)(tail[i:])
+			subtract(slots[0:], amount)
+			subtract(slots[2:], amount)
+			subtract(slots[4:], amount)
+			subtract(slots[6:], amount)
 		}
 	}
 }

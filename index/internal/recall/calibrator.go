@@ -51,7 +51,7 @@ const (
 // A Calibrator calibrates the searches of one index. The zero value is ready for
 // use, from any goroutine.
 type Calibrator struct {
-	classes [selectivityClasses * kClasses]Class
+	classes [Classes]Class
 
 	mu       sync.Mutex
 	closed   atomic.Bool
@@ -63,17 +63,21 @@ type Calibrator struct {
 	taken    atomic.Int64 // counts the samples
 }
 
-// Class returns the class of the searches for k rows, or nil if k is too large to
-// be calibrated. If the search has a filter, which passes one row in n, then
-// oneIn is n. Otherwise it is 0.
-func (c *Calibrator) Class(k, oneIn int) *Class {
+// Classes is the number of classes.
+const Classes = selectivityClasses * kClasses
+
+// ClassOf returns the number of the class of the searches for k rows, or Classes if k is too large
+// to be calibrated. If the search has a filter, which passes one row in n, then oneIn is n. Otherwise it is 0.
+func ClassOf(k, oneIn int) int {
 	size := bits.Len(uint(k)) - 1
 	if size >= kClasses {
-		return nil
+		return Classes
 	}
-	selectivity := min(selectivityClasses-1, (bits.Len(uint(oneIn))+1)/2)
-	return &c.classes[selectivity*kClasses+size]
+	return min(selectivityClasses-1, (bits.Len(uint(oneIn))+1)/2)*kClasses + size
 }
+
+// Class returns the class with a number below Classes.
+func (c *Calibrator) Class(number int) *Class { return &c.classes[number] }
 
 // A Replay repeats one search, and returns what it lost at each effort. Once stop
 // is set, it should give up and return false.

@@ -21,7 +21,8 @@ func (s *Searcher) SearchFixed(beta float64, gamma int) {
 			forecast = 0
 		}
 		for i := range s.segments {
-			s.scanApproximately(i, forecast, 0)
+			s.open(i, forecast)
+			s.scanApproximately(i, 0)
 		}
 		best = s.pool.drain()
 	}

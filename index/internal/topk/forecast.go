@@ -3,6 +3,7 @@ package topk
 import (
 	"cmp"
 	"math"
+	"slices"
 	"sync/atomic"
 
 	"github.com/pgsindi/pgsindi/index/internal/segment"
@@ -12,8 +13,8 @@ import (
 const (
 	// The estimate takes each list's weight at ranksPerRow times the rank that is wanted.
 	ranksPerRow = 4
-	// Each search moves the factor by learningRate of its error.
-	learningRate = 0.02
+	// The factor is a moving average of about the last learningSpan searches.
+	learningSpan = 50
 	// The first forecast is only firstShare of what the forecaster expects, because one that is too high costs more.
 	firstShare = 0.8
 	// The rank from which the forecast is revised lies extraRanks below the one that chance would give.
@@ -25,24 +26,36 @@ const (
 // A Forecaster learns the ratio between the k-th score and an estimate of it that a
 // search makes before it reads any posting. The ratio depends on how much the data's
 // terms occur together. The zero value is ready for use, from any goroutine.
-type Forecaster struct{ excess atomic.Uint32 } // the bits of the ratio minus 1, as a float32
+type Forecaster struct {
+	excess   atomic.Uint32 // the bits of the ratio minus 1, as a float32
+	searches atomic.Uint32 // how many searches it has learned from, up to learningSpan
+}
 
 // Factor returns the ratio.
 func (f *Forecaster) Factor() float64 { return 1 + float64(math.Float32frombits(f.excess.Load())) }
 
-// SetFactor replaces the ratio.
-func (f *Forecaster) SetFactor(factor float64) {
+// SetFactor replaces the ratio with one that has been learned before.
+func (f *Forecaster) SetFactor(factor float64) { f.set(factor, learningSpan) }
+
+func (f *Forecaster) set(factor float64, searches uint32) {
 	const limit = 8
 	f.excess.Store(math.Float32bits(float32(max(1.0/limit, min(limit, factor)) - 1)))
+	if f.searches.Load() != searches {
+		f.searches.Store(searches)
+	}
 }
+
+// SetForecaster gives the searcher its forecaster, which Search and SearchFixed need.
+func (s *Searcher) SetForecaster(f *Forecaster) { s.forecaster = f }
 
 // Learn tells the forecaster how a search has turned out.
 func (s *Searcher) Learn() {
-	if s.estimate > 0 && s.best.hasKPositive() && !s.Filtered() {
-		factor := s.forecaster.Factor()
+	if f := s.forecaster; s.estimate > 0 && s.best.hasKPositive() {
+		factor, searches := f.Factor(), min(learningSpan, f.searches.Load()+1)
 		actual, expected := s.best.threshold, factor*s.estimate
-		// The quotient is about the logarithm of their ratio, but stays between -2 and 2.
-		s.forecaster.SetFactor(factor * (1 + learningRate*2*(actual-expected)/(actual+expected)))
+		// This is about the logarithm of their ratio, but stays between -2 and 2.
+		miss := 2 * (actual - expected) / (actual + expected)
+		f.set(factor*(1+miss/float64(searches+2)), searches)
 	}
 }
 
@@ -80,4 +93,15 @@ func (s *Searcher) revise(k int, forecast, share float64) (_, floor float64) {
 	rank := min(k, int(float64(k)*share+extraRanks+0.5))
 	atRank, floor := s.pool.keysAt(rank, int(s.effort.candidates*(share+0.1)))
 	return max(cmp.Or(atRank, forecastDecay*forecast), s.best.threshold), floor
+}
+
+// leastForecast returns a product that about k rows of segment i reach, from the open list with the
+// greatest one. It corrects a forecast that comes from segments in which the query's topic is rare.
+func (s *Searcher) leastForecast(i, k int) float64 {
+	seg := s.segments[i].Core
+	c := slices.MaxFunc(s.positives, func(a, b cursor) int { return cmp.Compare(a.max, b.max) })
+	if rank := k * len(seg.Rows) / s.states[i].passing; rank <= int(c.postings.Len()) {
+		return c.max * float64(seg.Value(c.postings, uint32(rank-1))) / segment.MaxValue
+	}
+	return 0
 }

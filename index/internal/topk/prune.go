@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/pgsindi/pgsindi/index/internal/mem"
+	"github.com/pgsindi/pgsindi/index/internal/segment"
 )
 
 // These constants decide which postings an exact search skips. If they fit the
@@ -22,6 +23,10 @@ const (
 	// Bounds that are looser by the whole threshold cost as much as reading
 	// looseBoundCost postings for each row of the segment.
 	looseBoundCost = 0.3
+	// A negative product that is skipped only leaves a sum too high. Those below negativeSkip of the threshold are.
+	negativeSkip = 0.02
+	// With deepRows postings for each row, an ordinary row's score is worth allowing for.
+	deepRows = 8
 )
 
 // pruneExact sets how much of each list an exact search skips in segment i, which is open.
@@ -32,7 +37,10 @@ const (
 // postings, per unit of score, thin out to a level that is common to all lists.
 // A bisection finds the lowest level that fits the budget and is worth its cost.
 func (s *Searcher) pruneExact(i int, threshold float64) {
-	budget := exactSkip*threshold - s.states[i].skipped
+	for at := range s.negatives {
+		s.negatives[at].skip = min(1, negativeSkip*threshold/s.negatives[at].max)
+	}
+	budget := exactSkip*(threshold-s.usualScore(i)) - s.states[i].skipped
 	if budget <= aboveZero {
 		return
 	}
@@ -58,6 +66,20 @@ func (s *Searcher) pruneExact(i int, threshold float64) {
 		}
 	}
 	s.skipDownTo(high)
+}
+
+// usualScore estimates the score of an ordinary row of segment i, which is open. The budget must
+// leave the floor well above it, or nearly every row would be reordered. With few postings for each row it is about zero.
+func (s *Searcher) usualScore(i int) (score float64) {
+	seg := s.segments[i].Core
+	if s.depth < deepRows {
+		return 0
+	}
+	for _, c := range s.positives {
+		n := c.postings.Len()
+		score += c.max * float64(seg.Value(c.postings, n/2)) * float64(n)
+	}
+	return score / segment.MaxValue / float64(len(seg.Rows))
 }
 
 // skipDownTo sets each cursor to skip its list's lowest weights, up to where their

@@ -14,6 +14,9 @@ const (
 	// The threshold is fineUnits units of a sum. If some product would then not fit in a
 	// byte, the unit is made coarser, until the threshold is only coarseUnits.
 	fineUnits, coarseUnits = 160, 32
+	// Each posting is rounded up to a whole unit. If the lists have n times usualDepth postings
+	// for each row, the unit is therefore made n times as fine, up to maxRefinement.
+	usualDepth, maxRefinement = 2, 32
 	// maxProduct is the most units that a product can have and still be sure to fit.
 	maxProduct = 254
 	// maxFloor is the share of the threshold beyond which a glut of candidates does not raise the floor.
@@ -35,56 +38,56 @@ type cursor struct {
 	skip float64
 }
 
-// scanApproximately adds the candidates of segment i to the pool, on the assumption
-// that the k-th score is threshold. Rows whose sum is below floor need not be among them.
-func (s *Searcher) scanApproximately(i int, threshold, floor float64) {
-	state, cutoff := &s.states[i], s.effort.cutoff*threshold
-	unit := s.open(i, threshold, cutoff)
+// scanApproximately adds the candidates of segment i, which is open, to the pool. Rows whose sum is below floor need not be among them.
+func (s *Searcher) scanApproximately(i int, floor float64) {
+	state := &s.states[i]
+	threshold, cutoff := state.threshold, s.effort.cutoff*state.threshold
 	s.pruneApproximate(i, cutoff)
-	s.makeRuns(i, unit)
+	s.makeRuns(i)
 	floor = max(s.effort.floor*threshold, min(floor, maxFloor*threshold), threshold/s.effort.tolerance-state.skipped)
 	s.margin.noteScan(cutoff, state.skipped)
-	s.accumulate(i, unit, max(1, int(floor/unit)), 0)
+	s.accumulate(i, max(1, int(floor/s.unit)), 0)
 }
 
 // scanExactly adds to the pool every row of segment i that could reach the threshold and score above zero.
 func (s *Searcher) scanExactly(i int) {
 	state, threshold := &s.states[i], max(s.best.threshold, aboveZero)
-	unit := s.open(i, threshold, 0)
+	s.open(i, threshold)
 	s.pruneExact(i, threshold)
-	s.makeRuns(i, unit)
+	s.makeRuns(i)
 	if state.skipped >= threshold { // alpha has pruned so much that a row needs no posting to reach it
 		s.reorderRows(i, math.Inf(1))
 		return
 	}
-	floor := max(1, int((threshold-state.skipped)/unit)+1)
-	for floor > 1 && float64(floor-1)*unit+state.skipped >= threshold {
+	floor := max(1, int((threshold-state.skipped)/s.unit)+1)
+	for floor > 1 && float64(floor-1)*s.unit+state.skipped >= threshold {
 		floor--
 	}
-	s.accumulate(i, unit, floor, state.skipped)
+	s.accumulate(i, floor, state.skipped)
 	if upper := state.belowFloor + state.skipped; upper > 0 {
 		s.best.exclude(upper)
 	}
 }
 
-// open sets up the cursors for segment i, and returns the score that a sum of 1 is to
-// stand for. It drops the terms whose lists are not worth opening under the cutoff in any segment.
-func (s *Searcher) open(i int, threshold, cutoff float64) (unit float64) {
+// open sets up the cursors and the unit for a scan of segment i, on the assumption that the k-th
+// score is threshold. It drops the terms whose lists are not worth opening in any segment.
+func (s *Searcher) open(i int, threshold float64) {
 	seg, state := s.segments[i].Core, s.matchTerms(i)
-	skipped := s.keepTerms(s.translations[state.translation].matches, float32(cutoff*worthOpening*usualExcess))
+	skipped := s.keepTerms(s.translations[state.translation].matches, float32(s.effort.cutoff*threshold*worthOpening*usualExcess))
 	s.kept = append(s.kept, state.local...)
 	if s.lightTerms > 0 {
 		s.kept = slices.DeleteFunc(s.kept, func(m match) bool { return int(m.position) >= len(s.query)-s.lightTerms })
 	}
 	s.positives, s.negatives = s.positives[:0], s.negatives[:0]
 	var total, greatest float64
+	postings := 0
 	for at := range s.kept {
 		m := &s.kept[at]
 		weight := float64(segment.Magnitude(m.Weight))
 		if list := m.list(seg, 0); list != nil && list.Len() > 0 {
 			product := s.roundUp(weight * float64(list.Max()))
 			s.positives = append(s.positives, cursor{match: m, postings: list, max: product})
-			total, greatest = total+product, fastMax(greatest, product)
+			total, greatest, postings = total+product, fastMax(greatest, product), postings+int(list.Len())
 		}
 		if list := m.list(seg, 1); list != nil {
 			if product := s.roundDown(weight * float64(list.Max())); product > 0 {
@@ -95,17 +98,15 @@ func (s *Searcher) open(i int, threshold, cutoff float64) (unit float64) {
 			skipped += s.roundUp(weight * float64(pruned[m.Term]))
 		}
 	}
-	state.threshold, state.skipped = threshold, skipped
+	state.threshold, state.skipped, s.depth = threshold, skipped, postings/len(seg.Rows)
 
-	switch fitting := greatest / maxProduct; {
-	case threshold <= aboveZero:
-		unit = max(fitting, min(total, 4*greatest)/maxProduct)
-	case len(s.negatives) > 0: // after a subtraction, a sum would not show that a product did not fit
-		unit = max(fitting, threshold/fineUnits)
-	default:
-		unit = max(min(fitting, threshold/coarseUnits), threshold/fineUnits)
+	fitting := greatest / maxProduct
+	unit := max(fitting, min(total, 4*greatest)/maxProduct)
+	if threshold > aboveZero {
+		units := fineUnits * float64(min(maxRefinement, max(1, s.depth/usualDepth)))
+		unit = max(min(fitting, threshold/coarseUnits), threshold/units)
 	}
-	return max(unit, s.absoluteError)
+	s.greatestProduct, s.unit = greatest, max(unit, s.absoluteError)
 }
 
 // keepTerms sets s.kept to the matches that reach a cutoff, and returns the most that the others can add to a score.
@@ -145,9 +146,9 @@ func (c *cursor) scale(perUnit float64) float64 {
 }
 
 // makeRuns turns the positive cursors into s.runs, and records what the postings that they skip could add.
-func (s *Searcher) makeRuns(i int, unit float64) {
+func (s *Searcher) makeRuns(i int) {
 	seg, next := s.segments[i].Core, s.successor(i, 1)
-	runs, skipped, perUnit, shared := mem.Resize(s.runs, len(s.positives))[:0], 0.0, 1/unit, uint32(seg.Vocabulary.Len())
+	runs, skipped, perUnit, shared := mem.Resize(s.runs, len(s.positives))[:0], 0.0, 1/s.unit, uint32(seg.Vocabulary.Len())
 	for at := range s.positives {
 		c := &s.positives[at]
 		if c.skipsAll() {
@@ -201,8 +202,8 @@ func (s *Searcher) prefetch(i int) {
 
 // accumulate adds up s.runs, and puts into the pool the rows of segment i whose sum reaches
 // the floor, if they pass the filter and have not been reordered. Their key is their sum plus extra.
-func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
-	seg, a := s.segments[i].Core, s.accumulator
+func (s *Searcher) accumulate(i, floor int, extra float64) {
+	seg, a, unit := s.segments[i].Core, s.accumulator, s.unit
 	if s.readAhead.waiting {
 		s.requestLists(i)
 	}
@@ -211,14 +212,14 @@ func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 		return
 	}
 	s.states[i].belowFloor = float64(floor-1) * unit
-	s.startSums(i, uint8(256-floor))
-	for at := range s.negatives {
-		if c := &s.negatives[at]; !c.skipsAll() {
-			run := simd.Run{Scale: uint16(c.scale(1 / unit))}
-			c.locate(&run)
-			simd.Subtract(a, &seg.Postings, &run)
-		}
+	// The first overflow of a sum must come no later than at the floor. A sum that has far to go starts low,
+	// so that it overflows seldom, unless it needs room for subtractions.
+	start := 256 - floor
+	if start < 1 {
+		start = 1 + min(1, len(s.negatives))*(math.MaxUint8-1)
 	}
+	s.startSums(i, uint8(start))
+	subtracted := s.subtract(seg)
 	next := seg
 	if successor := s.successor(i, 1); successor != nil {
 		next, s.prefetched = successor, i+1
@@ -229,19 +230,17 @@ func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 	s.readAhead.noteStep(s.runs)
 
 	// A sum from unbounded on may be too low, because a product or the count of carries did not fit in its byte.
-	unbounded := floor + 256*(math.MaxUint8-1)
-	for at := range s.runs {
-		if s.runs[at].Scale > 256 {
-			unbounded = math.MaxUint8
-		}
+	unbounded := 256*math.MaxUint8 - start
+	if s.greatestProduct > maxProduct*unit*1.001 {
+		unbounded = math.MaxUint8 - subtracted
 	}
 	unfiltered := !s.Filtered() && s.segments[i].Deleted.Len() == 0
 	s.batch = s.batch[:0]
 	for _, slot := range reached {
-		sum := floor + 256*(int(a.Carries[slot])-1) + int(a.Sums[slot])
+		sum := 256*int(a.Carries[slot]) + int(a.Sums[slot]) - start
 		a.Carries[slot] = 0
 		switch c := (candidate{rowID: rowID{int32(i), slot}}); {
-		case !unfiltered && !s.passes(i, int(slot)):
+		case sum < floor || !unfiltered && !s.passes(i, int(slot)):
 		case sum >= unbounded:
 			s.batch = append(s.batch, c)
 		default:
@@ -250,6 +249,19 @@ func (s *Searcher) accumulate(i int, unit float64, floor int, extra float64) {
 		}
 	}
 	s.reorder(s.batch)
+}
+
+// subtract takes the negative products off the sums, and returns a bound on what any sum has lost.
+func (s *Searcher) subtract(seg *segment.Core) (subtracted int) {
+	for at := range s.negatives {
+		if c := &s.negatives[at]; !c.skipsAll() {
+			run := simd.Run{Scale: uint16(c.scale(1 / s.unit))}
+			c.locate(&run)
+			simd.Subtract(s.accumulator, &seg.Postings, &run)
+			subtracted += int(run.Scale)
+		}
+	}
+	return subtracted
 }
 
 // startSums gives the sums of segment i their first value. If few rows pass the filter,

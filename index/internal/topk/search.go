@@ -6,6 +6,8 @@ const (
 	// If a search finds fewer than k positive scores, it divides its forecast by
 	// retryDivisor and scans again, at most maxRetries times. It then becomes exact.
 	retryDivisor, maxRetries = 2.5, 4
+	// A forecast is replaced if k rows of the next segment have a product of more than farAbove times as much.
+	farAbove = 2
 	// The pool is reordered before the end of a pass if it grows beyond poolLimit + poolLimitPerRow*k candidates.
 	poolLimit, poolLimitPerRow = 1 << 16, 256
 )
@@ -59,7 +61,13 @@ func (s *Searcher) scanByForecasts(k int, forecast float64) (highest float64) {
 		if seen > 0 {
 			forecast, floor = s.revise(k, forecast, float64(seen)/float64(s.filter.passing))
 		}
-		s.scanApproximately(i, forecast, floor)
+		if s.open(i, forecast); s.greatestProduct > farAbove*forecast {
+			if least := s.leastForecast(i, k); least > farAbove*forecast {
+				forecast = least
+				s.open(i, forecast)
+			}
+		}
+		s.scanApproximately(i, floor)
 		highest, seen = max(highest, forecast), seen+s.states[i].passing
 	}
 	return highest
@@ -69,7 +77,8 @@ func (s *Searcher) scanByForecasts(k int, forecast float64) (highest float64) {
 func (s *Searcher) scanAgain(threshold float64) {
 	for i := range s.segments {
 		if s.states[i].threshold > s.effort.tolerance*threshold {
-			s.scanApproximately(i, threshold, 0)
+			s.open(i, threshold)
+			s.scanApproximately(i, 0)
 		}
 	}
 	s.reorderPool()
@@ -78,7 +87,7 @@ func (s *Searcher) scanAgain(threshold float64) {
 // completeExactly makes the result of an approximate search exact.
 func (s *Searcher) completeExactly() {
 	dropped := s.margin.dropped
-	s.margin = margin{exact: true}
+	s.effort, s.margin = effort{}, margin{exact: true}
 	for i := range s.segments {
 		state := &s.states[i]
 		// This bounds the scores of the segment's rows that have not been reordered.

@@ -53,6 +53,9 @@ type Searcher struct {
 	// These describe the segment that is being scanned.
 	accumulator          *simd.Accumulator
 	positives, negatives []cursor // by the sign of their products
+	depth                int      // how many postings the positives have for each row
+	greatestProduct      float64  // of the positives
+	unit                 float64  // the score that a sum of 1 stands for
 	prefetched           int      // the segment whose lists the last scan has prefetched
 
 	// Buffers.
@@ -91,12 +94,12 @@ var searchers = sync.Pool{New: func() any { return &Searcher{accumulator: new(si
 
 // Start returns a searcher for a request. It fails if the vector has a term twice;
 // all else must have been checked. The snapshot and the vector must stay as they are until Close.
-func Start(snapshot *segment.Snapshot, forecaster *Forecaster, r Request) (*Searcher, error) {
+func Start(snapshot *segment.Snapshot, r Request) (*Searcher, error) {
 	s := searchers.Get().(*Searcher)
 	if err := s.setQuery(r.Vector, snapshot.Longest); err != nil {
 		return nil, err
 	}
-	s.segments, s.liveRows, s.forecaster = snapshot.Segments, snapshot.Rows, forecaster
+	s.segments, s.liveRows = snapshot.Segments, snapshot.Rows
 	s.best.k, s.best.spare = min(r.K, max(1, snapshot.Rows)), min(r.Spare, snapshot.Rows)
 	s.best.reset()
 	s.states, s.matches, s.estimate = mem.Resize(s.states, len(s.segments)), s.matches[:0], 0
