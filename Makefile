@@ -7,6 +7,8 @@ AVX512_CPUS ?= corei7_icelake_u corei7_skylake_x
 RELEASE := 359b3e1
 GOLANGCI_VERSION := 2.12.2
 GOLANGCI_LINT ?= .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
+# Its cache holds absolute paths, so two copies of the repository must not share one.
+export GOLANGCI_LINT_CACHE ?= $(CURDIR)/.cache/golangci-lint
 
 # Goes before a command whose tests need Postgres with pgvector.
 WITH_POSTGRES = PGSINDI_TEST_PG_BIN=$${PGSINDI_TEST_PG_BIN:-$$(internal/pgtest/fetch-postgres $(PG))} && export PGSINDI_TEST_PG_BIN &&

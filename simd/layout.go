@@ -1,7 +1,5 @@
 package simd
 
-import "unsafe"
-
 // The assembly hard-codes the layouts in this file. Change simd/gen along with them.
 
 // Window is the most rows that one accumulator serves. A row's position in its
@@ -83,16 +81,8 @@ const (
 
 // Gap returns the gap of an entry of a Row.
 func Gap(word uint16, low uint8) uint32 {
-	gap := uint32(word&GapMask)<<8 | uint32(low)
-	if word == 0 {
-		gap <<= 8
-	}
-	return gap
-}
-
-func (r Row) planes() (words, gaps []byte) {
-	data := unsafe.Slice(r.Data, 3*r.Len)
-	return data[:2*r.Len], data[2*r.Len:]
+	// The shift is 8 for a filler and otherwise 0. A branch would be mispredicted at each filler.
+	return (uint32(word&GapMask)<<8 | uint32(low)) << ((uint32(word) - 1) >> 28 & 8)
 }
 
 // Matches receives entries of rows: for each its term, and its word.

@@ -204,19 +204,22 @@ func matchPortable(filter *Filter, rows []Row, out *Matches, ends []int32) {
 	runtime.KeepAlive(touched)
 	n := 0
 	for r, row := range rows {
-		words, gaps := row.planes()
-		n += matchRow(&filter.flags, words, gaps, out.Terms[n:], out.Words[n:])
+		n = matchRow(&filter.flags, unsafe.Pointer(row.Data), row.Len, out, n)
 		ends[r] = int32(n)
 	}
 }
 
-func matchRow(flags *[4096]uint8, words, gaps []byte, outTerms, outWords []uint16) (n int) {
-	_, words = flags[0], words[:2*len(gaps)]
+// matchRow appends the matches of a row to the first n of out, and returns their new number.
+// It takes a pointer because with slices, the loop has more variables than amd64 has registers.
+//
+//go:noinline
+func matchRow(flags *[4096]uint8, data unsafe.Pointer, entries int, out *Matches, n int) int {
+	_ = flags[0]
 	var term uint32
-	for i, low := range gaps {
-		word := binary.LittleEndian.Uint16(words[2*i : 2*i+2])
+	for i, low := range unsafe.Slice((*byte)(unsafe.Add(data, 2*entries)), entries) {
+		word := binary.LittleEndian.Uint16((*[2]byte)(unsafe.Add(data, 2*i))[:])
 		if term += Gap(word, low); flags[term&4095] != 0 {
-			outTerms[n], outWords[n] = uint16(term), word
+			out.Terms[n], out.Words[n] = uint16(term), word
 			n++
 		}
 	}
@@ -240,7 +243,8 @@ func (s Span) touch() byte {
 
 // touch reads a byte of each cache line in a range, as far as that lies within memory.
 func touch(memory []byte, start, n int) (touched byte) {
-	for i := start; i < min(start+n, len(memory)); i += cacheLine {
+	memory = memory[:min(start+n, len(memory))]
+	for i := uint(start); i < uint(len(memory)); i += cacheLine {
 		touched |= memory[i]
 	}
 	return touched
