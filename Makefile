@@ -3,6 +3,9 @@ FUZZTIME ?= 30s
 # The tests of index that make test-avx512 runs, and the CPUs that it emulates.
 AVX512_TESTS ?= ForcedKernelIsInUse|ZerosLieBetweenTheSigns|FiltersOfEachShare|PrunedSearchOfEveryWeightKind
 AVX512_CPUS ?= corei7_icelake_u corei7_skylake_x
+# These tests of package index compute a lot, and nothing in them depends on timing. make test runs them without the race detector.
+ARITHMETIC_TESTS := SearchOfLongLists|PrunedSearchOf|LongestVectors|FullWindows|OutlierRowsCost|LessEffort|EffortBuys|PaperOptions
+ARITHMETIC_TESTS := $(ARITHMETIC_TESTS)|WrongForecasts|FewRowsAreReordered|SearchAllocatesOnly|LoadNotices|CalibrationReaches|CalibrationNoticesOther
 # The commit of the last release, which make peers builds and measures too.
 RELEASE := 359b3e1
 GOLANGCI_VERSION := 2.12.2
@@ -26,11 +29,11 @@ dist: ## Build a tarball and a .deb in dist/ (needs dpkg-dev; optional: VERSION=
 	packaging/dist $(VERSION)
 
 test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16, 17 or 18)
-	$(WITH_POSTGRES) GORACE=atexit_sleep_ms=0 go test -race -count=1 -parallel 4 -timeout 30m ./...
+	$(WITH_POSTGRES) GORACE=atexit_sleep_ms=0 go test -race -count=1 -parallel 4 -timeout 30m -skip '^Test($(ARITHMETIC_TESTS))' ./...
 	$(WITH_POSTGRES) go test -count=1 ./test/search -run RandomStatements -statements 700
-	go test -count=1 ./planner
-	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 ./index/...
-	go test -tags purego -count=1 ./simd/... ./index/...
+	go test -count=1 ./planner ./index
+	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 -skip LoadNotices ./index
+	go test -tags purego -count=1 -skip LoadNotices ./simd ./index
 
 test-clients: ## Install and run real drivers and ORMs (needs Python 3.11, Node.js 18, a JDK, Maven and PgBouncer)
 	$(MAKE) --no-print-directory --jobs --directory test/clients

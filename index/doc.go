@@ -4,6 +4,8 @@
 // One goroutine writes, with methods such as [Index.Put] and [Index.Delete], and
 // publishes its changes with [Index.Commit]. Any number of goroutines search, each
 // on a [View] of one commit. [View.Save] writes a view to files, and [Load] reads it back.
+// [Index.Fit] serves what does not fit in memory from those files. A [Batch] builds a
+// large change beside the index, and applies it at once.
 //
 // A search can be confined to a [Subset] of the rows, or to the rows whose labels
 // meet a [Condition]. Labels are a few numbers that each row carries.

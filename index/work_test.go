@@ -2,6 +2,7 @@ package index
 
 import (
 	"math"
+	"slices"
 	"testing"
 
 	"github.com/pgsindi/pgsindi/index/internal/topk"
@@ -80,9 +81,20 @@ func TestSearchAllocatesOnlyItsResult(t *testing.T) {
 	}
 }
 
-// A low alpha leaves so few postings that nearly every row enters the candidate pool, which overflows.
-func TestExactSearchDrainsAFullPool(t *testing.T) {
-	rows, queries := corpora["dense"].draw(60_000, 1)
+// A low alpha leaves so few postings that a row needs none to reach the threshold.
+func TestExactSearchWithFewPostings(t *testing.T) {
+	rows, queries := corpora["dense"].draw(6000, 1)
 	view := viewOf(t, load(t, Options{Alpha: 0.2}, rows))
 	checkSearch(t, view, modelOf(rows), Query{Vector: queries[0], K: 1, Spare: 9, Recall: 1})
+}
+
+// All rows but the last tie, so they all become candidates, and the pool is reordered before the last segment is scanned.
+func TestSearchDrainsAFullPool(t *testing.T) {
+	rows := append(slices.Repeat([]Vector{one(1, 1)}, 80_000), one(1, 1.01))
+	view := viewOf(t, load(t, Options{Window: 4096}, rows))
+	for _, effort := range []float64{topk.Exact, MaxEffort} {
+		if got := keysOf(search(t, view, Query{Vector: one(1, 1), K: 1, Recall: 1, Effort: effort})); got != "80000" {
+			t.Errorf("the best row is %q", got)
+		}
+	}
 }

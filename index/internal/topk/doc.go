@@ -6,7 +6,7 @@
 // wait to learn it, but works with a forecast (forecast.go), and checks that afterwards.
 // Its steps are in search.go:
 //
-//  1. Scan each segment (scan.go). Decide from the forecast how much of each posting
+//  1. Scan each segment (scan.go, cursor.go). Decide from the forecast how much of each posting
 //     list to skip (prune.go), and add the other postings into an 8-bit sum for each
 //     row. The rows whose sum reaches a floor enter the candidate pool (pool.go).
 //  2. Reorder the pool, best first, until a row's sum plus a margin for its skipped

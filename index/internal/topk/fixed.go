@@ -23,6 +23,7 @@ func (s *Searcher) SearchFixed(beta float64, gamma int) {
 		for i := range s.segments {
 			s.open(i, forecast)
 			s.scanApproximately(i, 0)
+			s.limitPool(gamma)
 		}
 		best = s.pool.drain()
 	}

@@ -32,8 +32,6 @@ type pool struct {
 	low, high          int // the first and the last bucket in use
 }
 
-func (p *pool) size() int { return len(p.candidates) }
-
 func (p *pool) add(c candidate) {
 	bucket := bucketOf(c.key)
 	if len(p.candidates) == 0 {
@@ -79,6 +77,14 @@ func (p *pool) drain() []candidate {
 	clear(p.counts[p.low : p.high+1])
 	p.candidates, p.sorted = p.candidates[:0], sorted
 	return sorted
+}
+
+// limitPool bounds the memory of a search for k rows in which very many rows tie. It reorders the pool early if that is too large.
+func (s *Searcher) limitPool(k int) {
+	const limit, limitPerRow = 1 << 16, 32
+	if len(s.pool.candidates) > limit+limitPerRow*k {
+		s.reorderPool()
+	}
 }
 
 // reorderPool empties the pool. It reorders the candidates best first, until the

@@ -13,12 +13,6 @@ import (
 // next batch are prefetched, and the extents of the batch after that.
 const reorderBatch = 8
 
-// A reorderedRow is an element of a linked list, which has the rows of one segment that have been reordered.
-type reorderedRow struct {
-	previous int32 // the next element's index in Searcher.reordered plus 1, or 0
-	slot     uint16
-}
-
 // A reorderer multiplies rows by the query. A kernel picks out the entries of the
 // rows whose terms may be in the query, and the dense query has the weights for those.
 type reorderer struct {
@@ -150,8 +144,7 @@ func (s *Searcher) reorderNext(candidates []candidate) (later []candidate) {
 			r.setWeights(s.translations[state.translation].matches, state.local)
 			r.numbering = state.numbering
 		}
-		s.reordered = append(s.reordered, reorderedRow{state.lastReordered, c.slot})
-		state.lastReordered = int32(len(s.reordered))
+		s.reordered[c.segment] = append(s.reordered[c.segment], c.slot)
 		score, magnitude := r.multiply(&rows[i], from, r.ends[i])
 		s.offer(c, score, magnitude)
 		from = r.ends[i]

@@ -1,6 +1,10 @@
 package topk
 
-import "math"
+import (
+	"math"
+
+	"github.com/pgsindi/pgsindi/index/internal/mem"
+)
 
 const (
 	// If a search finds fewer than k positive scores, it divides its forecast by
@@ -8,8 +12,6 @@ const (
 	retryDivisor, maxRetries = 2.5, 4
 	// A forecast is replaced if k rows of the next segment have a product of more than farAbove times as much.
 	farAbove = 2
-	// The pool is reordered before the end of a pass if it grows beyond poolLimit + poolLimitPerRow*k candidates.
-	poolLimit, poolLimitPerRow = 1 << 16, 256
 )
 
 // Search runs the search at an effort, and discards the results of any earlier
@@ -36,11 +38,11 @@ func (s *Searcher) Search(level float64) {
 
 // restart forgets any earlier run, and reorders the outlier rows, which have no postings to be found by.
 func (s *Searcher) restart(e effort) {
-	s.effort, s.margin, s.reordered, s.prefetched = e, margin{deviations: e.deviations}, s.reordered[:0], -1
+	s.effort, s.margin, s.prefetched = e, margin{deviations: e.deviations}, -1
 	s.best.reset()
-	s.batch = s.batch[:0]
+	s.batch, s.reordered = s.batch[:0], mem.Resize(s.reordered, len(s.segments))
 	for i := range s.segments {
-		s.states[i].scanState = scanState{}
+		s.states[i].scanState, s.reordered[i] = scanState{}, s.reordered[i][:0]
 		for _, slot := range s.segments[i].Outliers {
 			if s.passes(i, int(slot)) {
 				s.batch = append(s.batch, candidate{rowID: rowID{int32(i), slot}})
@@ -68,6 +70,7 @@ func (s *Searcher) scanByForecasts(k int, forecast float64) (highest float64) {
 			}
 		}
 		s.scanApproximately(i, floor)
+		s.limitPool(k)
 		highest, seen = max(highest, forecast), seen+s.states[i].passing
 	}
 	return highest
@@ -79,6 +82,7 @@ func (s *Searcher) scanAgain(threshold float64) {
 		if s.states[i].threshold > s.effort.tolerance*threshold {
 			s.open(i, threshold)
 			s.scanApproximately(i, 0)
+			s.limitPool(s.best.k)
 		}
 	}
 	s.reorderPool()
@@ -99,9 +103,10 @@ func (s *Searcher) completeExactly() {
 			s.scanExactly(i)
 		}
 		// Without a positive threshold nothing can be pruned, so it is worth finding one soon.
-		if !s.best.hasKPositive() || s.pool.size() > poolLimit+poolLimitPerRow*s.best.k {
+		if !s.best.hasKPositive() {
 			s.reorderPool()
 		}
+		s.limitPool(s.best.k)
 	}
 	s.reorderPool()
 	if s.margin.dropped > 0 {
@@ -136,8 +141,9 @@ func (s *Searcher) reorderRows(i int, enough float64) {
 // SearchPassing is an exact search that reads no postings. It reorders every row that passes the filter.
 func (s *Searcher) SearchPassing() {
 	s.restart(effort{})
+	s.filter.passing = 0
 	for i := range s.segments {
 		s.reorderRows(i, math.Inf(1))
+		s.filter.passing += len(s.reordered[i])
 	}
-	s.filter.passing = len(s.reordered)
 }

@@ -47,8 +47,8 @@ type Searcher struct {
 	margin    margin
 	pool      pool
 	readAhead readAhead
-	reordered []reorderedRow
-	estimate  float64 // what the first forecast was made from; see Forecaster
+	reordered [][]uint16 // for each segment, the slots of the rows that have been reordered
+	estimate  float64    // what the first forecast was made from; see Forecaster
 
 	// These describe the segment that is being scanned.
 	accumulator          *simd.Accumulator
@@ -84,10 +84,9 @@ type segmentState struct {
 
 // A scanState describes the last scan of a segment.
 type scanState struct {
-	threshold     float64 // what the scan took the threshold to be
-	skipped       float64 // the most that the skipped postings can add to a row's score
-	belowFloor    float64 // the most that the other postings add to a row that did not become a candidate
-	lastReordered int32   // where the list of the segment's rows in Searcher.reordered starts, counted from 1
+	threshold  float64 // what the scan took the threshold to be
+	skipped    float64 // the most that the skipped postings can add to a row's score
+	belowFloor float64 // the most that the other postings add to a row that did not become a candidate
 }
 
 var searchers = sync.Pool{New: func() any { return &Searcher{accumulator: new(simd.Accumulator)} }}
@@ -186,9 +185,17 @@ func (s *Searcher) Close() {
 		s.translations[i].vocabulary = nil
 	}
 	clear(s.states)
-	clear(s.filter.slots[:cap(s.filter.slots)])
-	clear(s.spans[:cap(s.spans)])
-	s.filter, s.translations = filter{slots: s.filter.slots}, s.translations[:0]
+	s.positives, s.negatives, s.spans = forget(s.positives), forget(s.negatives), forget(s.spans)
+	s.filter, s.translations = filter{slots: forget(s.filter.slots)}, s.translations[:0]
 	s.segments, s.forecaster, s.vector = nil, nil, segment.Vector{}
 	searchers.Put(s)
+}
+
+// forget returns a buffer without the pointers that it has held. It drops a large one, which would be slow to clear after each search.
+func forget[T any](buffer []T) []T {
+	if cap(buffer) > 1024 {
+		return nil
+	}
+	clear(buffer[:cap(buffer)])
+	return buffer[:0]
 }
