@@ -30,9 +30,17 @@ dist: ## Build a tarball and a .deb in dist/ (needs dpkg-dev; optional: VERSION=
 
 test: ## Run all tests with the race detector, on Postgres with pgvector (PG=16, 17 or 18)
 	$(WITH_POSTGRES) GORACE=atexit_sleep_ms=0 go test -race -count=1 -parallel 4 -timeout 30m -skip '^Test($(ARITHMETIC_TESTS))' ./...
+	$(MAKE) --no-print-directory --jobs 2 --output-sync plain-statements plain-packages plain-avx2 plain-portable
+
+# These parts of make test run without the race detector. Each keeps about one core busy.
+.PHONY: plain-statements plain-packages plain-avx2 plain-portable
+plain-statements:
 	$(WITH_POSTGRES) go test -count=1 ./test/search -run RandomStatements -statements 700
+plain-packages:
 	go test -count=1 ./planner ./index
+plain-avx2:
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 -skip LoadNotices ./index
+plain-portable:
 	go test -tags purego -count=1 -skip LoadNotices ./simd ./index
 
 test-clients: ## Install and run real drivers and ORMs (needs Python 3.11, Node.js 18, a JDK, Maven and PgBouncer)

@@ -163,7 +163,12 @@ func TestDamageOnDiskGivesAFreshLoad(t *testing.T) {
 
 func TestFirstVersionCheckpointOpensBeyondMemory(t *testing.T) {
 	t.Parallel()
-	steps := []string{"CREATE TABLE a (id int PRIMARY KEY, v jsonb); " + fmt.Sprintf(wideRows, "a", 1, 300), "SELECT sindi.create_index('a', 'v')"}
+	// The key's index is the first object of its step, so that it has the same OID in every version of Postgres.
+	steps := []string{
+		"CREATE TABLE a (id int NOT NULL, v jsonb); " + fmt.Sprintf(wideRows, "a", 1, 300),
+		"ALTER TABLE a ADD PRIMARY KEY (id), ALTER v SET STATISTICS 10",
+		"SELECT sindi.create_index('a', 'v')",
+	}
 	durable := siteOfFirstCheckpoint(t, "../testdata/checkpoint-v1-wide", steps, "DELETE FROM a WHERE id % 10 = 3", wideSearch("a"))
 	if durable == nil {
 		return
