@@ -38,6 +38,8 @@ plain-statements:
 	$(WITH_POSTGRES) go test -count=1 ./test/search -run RandomStatements -statements 700
 plain-packages:
 	go test -count=1 ./planner ./index
+	@# go test shows a skipped test only with -v, so this names each level of the kernels that this CPU cannot run.
+	@go test -count=1 -v -run TestPrefetch ./simd | sed -n 's/.*NOT TESTED/NOT TESTED/p'
 plain-avx2:
 	PGSINDI_KERNEL=$$(grep -qsw avx2 /proc/cpuinfo && echo avx2) go test -count=1 -skip LoadNotices ./index
 plain-portable:
